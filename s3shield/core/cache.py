@@ -1,0 +1,45 @@
+"""A bounded cache whose entries expire, with no timers to leak."""
+
+from collections import OrderedDict
+from collections.abc import Hashable
+from typing import Generic, TypeVar
+
+from twisted.internet.interfaces import IReactorTime
+
+K = TypeVar("K", bound=Hashable)
+V = TypeVar("V")
+
+
+class Cache(Generic[K, V]):
+    """Holds entries for `seconds` from when they were put, up to a total weight of `capacity`."""
+
+    def __init__(self, clock: IReactorTime, capacity: int, seconds: float = float("inf")) -> None:
+        self._clock = clock
+        self._room = capacity
+        self._seconds = seconds
+        self._entries: OrderedDict[K, tuple[V, float, int]] = OrderedDict()
+
+    def get(self, key: K) -> V | None:
+        entry = self._entries.get(key)
+        if entry is None:
+            return None
+        value, stored_at, _ = entry
+        # A clock that was set back must not lengthen an entry's life.
+        if not 0 <= self._clock.seconds() - stored_at < self._seconds:
+            self.forget(key)
+            return None
+        self._entries.move_to_end(key)
+        return value
+
+    def put(self, key: K, value: V, weight: int = 1) -> None:
+        self.forget(key)
+        if self._seconds <= 0:
+            return
+        self._entries[key] = (value, self._clock.seconds(), weight)
+        self._room -= weight
+        while self._room < 0:
+            self.forget(next(iter(self._entries)))
+
+    def forget(self, key: K) -> None:
+        if entry := self._entries.pop(key, None):
+            self._room += entry[2]

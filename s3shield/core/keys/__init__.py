@@ -1,0 +1,1 @@
+"""Key providers, one to a file, and the keyring that routes to them."""

@@ -1,0 +1,136 @@
+"""The one interface to a key manager, for both services.
+
+The S3 proxy needs only `new_data_key`, `wrap` and `unwrap`, which every provider has. XKS needs
+raw AES-GCM under a named key, which only a `CipherProvider` has.
+"""
+
+from abc import ABC, abstractmethod
+
+from attrs import field, frozen
+
+
+class KeyFailure(Exception):
+    """The message is safe to show to a client and to log."""
+
+
+class KeyRefused(KeyFailure):
+    """The key manager answered, and the answer is no. Asking again will not help."""
+
+
+class KeyNotFound(KeyRefused):
+    pass
+
+
+class KeyDisabled(KeyRefused):
+    pass
+
+
+class KeyUsageDenied(KeyRefused):
+    """The key is not for this operation, or is not an AES-256 key."""
+
+
+class InvalidCiphertext(KeyFailure):
+    """Not made by this key with this associated data, or changed since."""
+
+
+class ProviderUnavailable(KeyFailure):
+    """The key manager is unreachable or failing. Asking again may help."""
+
+
+class ProviderTimeout(ProviderUnavailable):
+    pass
+
+
+class ProviderThrottled(ProviderUnavailable):
+    pass
+
+
+class Unsupported(KeyFailure):
+    """This kind of provider cannot do that."""
+
+
+@frozen
+class KeyInfo:
+    name: str
+    enabled: bool = True
+    # As XKS names them: AES_256; ENCRYPT, DECRYPT, SIGN and so on.
+    spec: str = "AES_256"
+    usage: frozenset[str] = frozenset({"ENCRYPT", "DECRYPT"})
+    version: int = 1
+
+
+@frozen
+class Sealed:
+    """The output of AES-GCM, with the version of the key that made it."""
+
+    version: int
+    iv: bytes
+    ciphertext: bytes = field(repr=False)
+    tag: bytes
+
+
+@frozen
+class CallContext:
+    """Who is asking and why, for key managers that keep an audit trail."""
+
+    requester: str = "s3shield"
+    source_ip: str | None = None
+    object_id: str | None = None
+    request_id: str | None = None
+
+
+class KeyProvider(ABC):
+    """No method blocks the reactor, and each raises only `KeyFailure`."""
+
+    vendor: str
+    model: str
+
+    async def start(self) -> None:  # noqa: B027
+        """Raises if the provider can never work as configured."""
+
+    async def stop(self) -> None:  # noqa: B027
+        pass
+
+    @abstractmethod
+    async def new_data_key(self, name: str, context: CallContext) -> tuple[bytes, bytes]:
+        """A fresh 32-byte key, and its wrapped form, which is bound to `name`."""
+
+    @abstractmethod
+    async def wrap(self, name: str, data_key: bytes, context: CallContext) -> bytes:
+        """Wrap an existing data key under the current version of `name`."""
+
+    @abstractmethod
+    async def unwrap(self, name: str, wrapped: bytes, context: CallContext) -> bytes: ...
+
+    def wrapped_version(self, wrapped: bytes) -> int | None:
+        """The key version a wrapped key was made under, where it shows."""
+        return None
+
+    async def describe(self, name: str) -> KeyInfo:
+        raise Unsupported(f"{self.model} does not describe its keys")
+
+    async def list_keys(self) -> list[KeyInfo]:
+        raise Unsupported(f"{self.model} does not list its keys")
+
+    async def create(
+        self, name: str, usage: frozenset[str] = frozenset({"ENCRYPT", "DECRYPT"})
+    ) -> bool:
+        """Make the key unless it exists, even in a race. True if this call made it."""
+        raise Unsupported(f"keys of {self.model} are created with its own tools")
+
+    async def rotate(self, name: str) -> KeyInfo:
+        raise Unsupported(f"keys of {self.model} are rotated with its own tools")
+
+    async def set_enabled(self, name: str, enabled: bool) -> None:
+        raise Unsupported(f"keys of {self.model} are enabled and disabled with its own tools")
+
+
+class CipherProvider(KeyProvider):
+    """A provider that does AES-256-GCM on the caller's bytes."""
+
+    @abstractmethod
+    async def encrypt(self, name: str, plaintext: bytes, aad: bytes, version: int) -> Sealed:
+        """Encrypt under `version`, taken from `describe`, so that the AAD can name it."""
+
+    @abstractmethod
+    async def decrypt(self, name: str, sealed: Sealed, aad: bytes) -> bytes: ...

@@ -1,0 +1,86 @@
+"""S3's XML, read without entities or namespaces and written with all text escaped."""
+
+import re
+from collections.abc import Iterable, Mapping
+from xml.etree.ElementTree import Element, SubElement, TreeBuilder
+from xml.parsers import expat
+
+NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
+DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>\n'
+MAX_DEPTH = 32
+MAX_ELEMENTS = 200_000
+
+_ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "\r": "&#13;"})
+_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+
+
+class MalformedXML(ValueError):
+    pass
+
+
+def parse(document: bytes) -> Element:
+    builder = TreeBuilder()
+    depth = count = 0
+
+    def start(name: str, _attributes: object) -> None:
+        nonlocal depth, count
+        depth += 1
+        count += 1
+        if depth > MAX_DEPTH or count > MAX_ELEMENTS:
+            raise MalformedXML("the XML is nested too deeply or has too many elements")
+        builder.start(name.rpartition(" ")[2], {})
+
+    def end(name: str) -> None:
+        nonlocal depth
+        depth -= 1
+        builder.end(name.rpartition(" ")[2])
+
+    def refuse_doctype(*_: object) -> None:
+        raise MalformedXML("XML with a DOCTYPE or entities is refused")
+
+    parser = expat.ParserCreate(namespace_separator=" ")
+    parser.buffer_text = True
+    parser.StartElementHandler = start
+    parser.EndElementHandler = end
+    parser.CharacterDataHandler = builder.data
+    parser.StartDoctypeDeclHandler = refuse_doctype
+    try:
+        # S3 pads a slow answer with white space, before the declaration too.
+        parser.Parse(document.lstrip(), True)
+    except MalformedXML:
+        raise
+    except (expat.ExpatError, LookupError, ValueError) as error:
+        raise MalformedXML(f"the XML is not well-formed: {error}") from None
+    return builder.close()
+
+
+def element(
+    tag: str, fields: Mapping[str, object] | None = None, children: Iterable[Element] = ()
+) -> Element:
+    """An element with one text child for each field that is not None, and then `children`."""
+    parent = Element(tag)
+    for name, value in (fields or {}).items():
+        if value is not None:
+            SubElement(parent, name).text = str(value)
+    parent.extend(children)
+    return parent
+
+
+def set_text(parent: Element, tag: str, value: object) -> None:
+    child = parent.find(tag)
+    (SubElement(parent, tag) if child is None else child).text = str(value)
+
+
+def serialize(root: Element, namespace: bool = True) -> bytes:
+    pieces: list[str] = []
+
+    def write(node: Element, attributes: str = "") -> None:
+        pieces.append(f"<{node.tag}{attributes}>")
+        if node.text:
+            pieces.append(node.text.translate(_ESCAPES))
+        for child in node:
+            write(child)
+        pieces.append(f"</{node.tag}>")
+
+    write(root, f' xmlns="{NAMESPACE}"' if namespace else "")
+    return DECLARATION + _NOT_XML.sub("\ufffd", "".join(pieces)).encode()

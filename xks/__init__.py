@@ -1,0 +1,1 @@
+"""An AWS KMS External Key Store proxy."""
