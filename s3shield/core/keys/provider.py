@@ -102,6 +102,10 @@ class KeyProvider(ABC):
     @abstractmethod
     async def unwrap(self, name: str, wrapped: bytes, context: CallContext) -> bytes: ...
 
+    async def rewrap(self, name: str, wrapped: bytes, new_name: str, context: CallContext) -> bytes:
+        """The same data key, wrapped under the current version of `new_name`."""
+        return await self.wrap(new_name, await self.unwrap(name, wrapped, context), context)
+
     def wrapped_version(self, wrapped: bytes) -> int | None:
         """The key version a wrapped key was made under, where it shows."""
         return None
