@@ -1,0 +1,213 @@
+"""`keys ...`, the same in both console scripts.
+
+A command starts only the providers it needs, so one that is down does not stop work on another.
+"""
+
+import json
+import sys
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import AsyncIterator, Awaitable, Callable
+from contextlib import asynccontextmanager
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from twisted.internet.threads import deferToThreadPool
+
+from s3shield.core.commands import CommandError, Subparsers
+from s3shield.core.keys.config import KeysConfig
+from s3shield.core.keys.keyring import Keyring
+from s3shield.core.keys.keystore import Keystore, Restored
+from s3shield.core.keys.local import LocalConfig
+from s3shield.core.keys.provider import KeyFailure, KeyInfo, KeyProvider, Unsupported
+
+Command = Callable[[Any, KeysConfig, Namespace], Awaitable[int]]
+
+
+def registrar(load_keys: Callable[[Path], KeysConfig]) -> Callable[[Subparsers], None]:
+    async def run(command: Command, reactor: Any, args: Namespace) -> int:
+        return await command(reactor, load_keys(args.config), args)
+
+    def register(subparsers: Subparsers) -> None:
+        keys = subparsers.add_parser("keys", help="create, list, rotate, disable and back up keys")
+        actions = keys.add_subparsers(dest="action", required=True, metavar="ACTION")
+
+        def add(action: str, command: Command, summary: str) -> ArgumentParser:
+            parser: ArgumentParser = actions.add_parser(action, help=summary, description=summary)
+            parser.add_argument("--config", type=Path, required=True, metavar="FILE")
+            parser.add_argument("--provider", metavar="NAME", help="overrides keys.routes")
+            parser.add_argument("--json", action="store_true", help="print JSON")
+            parser.set_defaults(run=partial(run, command))
+            return parser
+
+        create = add("create", _change, "make a key, unless it exists")
+        create.add_argument(
+            "--usage", type=_usage, metavar="encrypt,decrypt|encrypt|decrypt|none",
+            help="what the key may do (default: encrypt,decrypt)",
+        )  # fmt: skip
+        add("list", _list, "show every key, or one").add_argument("name", nargs="?", metavar="NAME")
+        for parser in (
+            create,
+            add("rotate", _change, "add a version for new writes; old ones still decrypt"),
+            add("disable", _change, "refuse every use of a key"),
+            add("enable", _change, "undo disable"),
+        ):
+            parser.add_argument("name", type=_name, metavar="NAME")
+        backup = add("backup", _back_up, "copy the local keystore, even while it is in use")
+        restore = add("restore", _restore, "add what a backup has and the local keystore lacks")
+        restore.add_argument(
+            "--secret-file", type=Path, metavar="FILE", help="the backup's secret, if it differs"
+        )
+        for parser in (backup, restore):
+            parser.add_argument("file", type=Path, metavar="BACKUP")
+
+    return register
+
+
+def _usage(text: str) -> frozenset[str]:
+    usage = frozenset(word.strip() for word in text.upper().split(","))
+    if usage != {"NONE"} and not usage <= {"ENCRYPT", "DECRYPT"}:
+        raise ArgumentTypeError("choose encrypt,decrypt or encrypt or decrypt or none")
+    return usage - {"NONE"}
+
+
+def _name(text: str) -> str:
+    if not text:
+        raise ArgumentTypeError("a key's name cannot be empty")
+    return text
+
+
+@asynccontextmanager
+async def _started(reactor: Any, config: KeysConfig, name: str) -> AsyncIterator[KeyProvider]:
+    if name not in config.providers:
+        raise CommandError(f"no provider {name!r}; there are: {', '.join(config.providers)}")
+    provider = config.providers[name].build(reactor)
+    await provider.start()
+    try:
+        yield provider
+    finally:
+        await provider.stop()
+
+
+async def _change(reactor: Any, config: KeysConfig, args: Namespace) -> int:
+    home = args.provider or Keyring(reactor, config).route(args.name)
+    async with _started(reactor, config, home) as provider:
+        if args.action == "create":
+            usage = KeyInfo(args.name).usage if args.usage is None else args.usage
+            done = "created" if await provider.create(args.name, usage) else "exists"
+        elif args.action == "rotate":
+            await provider.rotate(args.name)
+            done = "rotated"
+        else:
+            await provider.set_enabled(args.name, args.action == "enable")
+            done = f"{args.action}d"
+        key = await provider.describe(args.name)
+    row = _row(home, key)
+    if args.json:
+        print(json.dumps({**row, "result": done}))
+    else:
+        print(f"{done}: {_shown(key.name)} ({home}, version {key.version}, {_cells(row)[3]})")
+    if done == "exists" and args.usage not in (None, key.usage & {"ENCRYPT", "DECRYPT"}):
+        raise CommandError("the key already exists with another usage, and was not changed")
+    return 0
+
+
+async def _list(reactor: Any, config: KeysConfig, args: Namespace) -> int:
+    if args.provider or args.name is not None:
+        homes = [args.provider or Keyring(reactor, config).route(args.name)]
+    else:
+        homes = list(config.providers)
+    rows, status = [], 0
+    for home in homes:
+        try:
+            async with _started(reactor, config, home) as provider:
+                if args.name is None:
+                    rows += [_row(home, key) for key in await provider.list_keys()]
+                else:
+                    rows.append(_row(home, await provider.describe(args.name)))
+        except KeyFailure as failure:
+            if len(homes) == 1:
+                raise
+            print(f"{home}: {failure}", file=sys.stderr)
+            status |= not isinstance(failure, Unsupported)
+    if args.json:
+        print(json.dumps(rows))
+        return status
+    table = [["NAME", "PROVIDER", "VERSION", "STATE", "USAGE"], *map(_cells, rows)]
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    for cells in table:
+        print("  ".join(map(str.ljust, cells, widths)).rstrip())
+    return status
+
+
+def _row(provider: str, key: KeyInfo) -> dict[str, Any]:
+    return {
+        "name": key.name,
+        "provider": provider,
+        "version": key.version,
+        "enabled": key.enabled,
+        "usage": sorted((operation.lower() for operation in key.usage), reverse=True),
+        "spec": key.spec,
+    }
+
+
+def _cells(row: dict[str, Any]) -> list[str]:
+    state = "enabled" if row["enabled"] else "disabled"
+    usage = ",".join(row["usage"]) or "none"
+    return [_shown(row["name"]), row["provider"], str(row["version"]), state, usage]
+
+
+def _shown(name: str) -> str:
+    return name if name.isprintable() else ascii(name)
+
+
+def _local(config: KeysConfig, wanted: str | None) -> LocalConfig:
+    local = {name: p for name, p in config.providers.items() if isinstance(p, LocalConfig)}
+    chosen = [provider for name, provider in local.items() if wanted in (None, name)]
+    if len(chosen) != 1:
+        raise CommandError(
+            f"choose a local keystore with --provider: {', '.join(local)}"
+            if local
+            else "the config has no local keystore; other providers have their own backup tools"
+        )
+    return chosen[0]
+
+
+async def _back_up(reactor: Any, config: KeysConfig, args: Namespace) -> int:
+    local = _local(config, args.provider)
+
+    def back_up() -> int:
+        Keystore(local.path, local.secret_file).back_up(args.file)
+        return len(Keystore(args.file, local.secret_file).list_keys())
+
+    count = await deferToThreadPool(reactor, reactor.getThreadPool(), back_up)
+    report = {"backup": str(args.file), "keys": count, "secret_file": str(local.secret_file)}
+    print(
+        json.dumps(report)
+        if args.json
+        else f"Wrote {count} keys to {args.file}.\nThe backup is useless without the secret file "
+        f"{local.secret_file}, which is not in it: keep a copy of that too, in another place."
+    )
+    return 0
+
+
+async def _restore(reactor: Any, config: KeysConfig, args: Namespace) -> int:
+    local = _local(config, args.provider)
+
+    def restore() -> Restored:
+        # Opened first, so that a missing secret is reported and not replaced by a new one.
+        backup = Keystore(args.file, args.secret_file or local.secret_file)
+        return Keystore.open_or_create(local.path, local.secret_file).restore(backup)
+
+    done = await deferToThreadPool(reactor, reactor.getThreadPool(), restore)
+    if args.json:
+        conflicts = [{"name": name, "version": version} for name, version in done.conflicts]
+        print(json.dumps({"added": done.added, "present": done.present, "conflicts": conflicts}))
+    else:
+        print(f"Added {done.added} key versions; {done.present} were there already.")
+        for name, version in done.conflicts:
+            print(
+                f"Not restored: {_shown(name)} version {version} is a different key in the "
+                "keystore. Keep the backup: data written under its key needs it."
+            )
+    return 1 if done.conflicts else 0

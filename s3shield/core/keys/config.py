@@ -1,0 +1,49 @@
+"""The `keys` section of both services' configs."""
+
+from collections.abc import Mapping
+
+from attrs import field, frozen
+from attrs.validators import ge, gt
+
+from s3shield.core.keys.local import LocalConfig
+from s3shield.core.keys.static import StaticConfig
+
+ProviderConfig = LocalConfig | StaticConfig
+
+
+@frozen(kw_only=True)
+class Route:
+    pattern: str
+    provider: str
+
+
+@frozen(kw_only=True)
+class KeysConfig:
+    providers: Mapping[str, ProviderConfig]
+    routes: Mapping[str, str] | tuple[Route, ...] = ()
+    cache_seconds: float = field(default=30, validator=ge(0))
+    cache_entries: int = field(default=50_000, validator=gt(0))
+    timeout_seconds: float = field(default=15, validator=gt(0))
+    calls_per_tenant: int = field(default=16, validator=gt(0))
+
+    def __attrs_post_init__(self) -> None:
+        if not self.providers:
+            raise ValueError("providers is empty: at least one key provider is needed")
+        if len(self.providers) > 1 and not self.routes:
+            raise ValueError(
+                'with several providers, routes must say which keeps which keys: routes { "*" = '
+                f"{next(iter(self.providers))} }}"
+            )
+        for route in self.ordered_routes():
+            if route.provider not in self.providers:
+                raise ValueError(
+                    f"the route {route.pattern!r} names the provider {route.provider!r}, but the "
+                    f"providers are: {', '.join(self.providers)}"
+                )
+
+    def ordered_routes(self) -> tuple[Route, ...]:
+        if not self.routes:
+            return (Route(pattern="*", provider=next(iter(self.providers))),)
+        if isinstance(self.routes, Mapping):
+            return tuple(Route(pattern=p, provider=name) for p, name in self.routes.items())
+        return self.routes

@@ -1,0 +1,260 @@
+"""The local keystore's file: SQLite, with every key version encrypted under a secret kept apart.
+
+Everything here blocks; `local` calls it from threads. Each call is one transaction on a fresh
+connection, so a file that was replaced or removed is noticed. The rollback journal, unlike WAL,
+leaves all committed keys in the one file. New files are written whole and then linked into place,
+so a crash or a race leaves either no file or a complete one. Key versions are only ever added.
+"""
+
+import base64
+import codecs
+import os
+import sqlite3
+import struct
+import tempfile
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import closing, contextmanager, suppress
+from hmac import compare_digest
+from pathlib import Path
+
+from attrs import Factory, define, field, frozen
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
+
+from s3shield.core.crypto import IV_BYTES, KEY_BYTES, derive_key, name_bytes, new_key
+from s3shield.core.keys.provider import KeyFailure, KeyInfo, KeyNotFound, ProviderUnavailable
+
+_FORMAT = 1
+_LOCK_SECONDS = 20
+# Names are blobs because a tenant id may hold any character. `changed` orders all changes.
+_SCHEMA = """
+CREATE TABLE keystore (format INTEGER NOT NULL, salt BLOB NOT NULL, verifier BLOB NOT NULL);
+CREATE TABLE keys (name BLOB PRIMARY KEY, enabled INTEGER NOT NULL, usage TEXT NOT NULL,
+                   changed INTEGER NOT NULL) WITHOUT ROWID;
+CREATE INDEX keys_by_change ON keys (changed);
+CREATE TABLE versions (name BLOB, version INTEGER, sealed BLOB NOT NULL,
+                       PRIMARY KEY (name, version)) WITHOUT ROWID;
+"""
+_LAST_CHANGE = "(SELECT coalesce(max(changed), 0) FROM keys)"
+_DESCRIBE = """SELECT name, enabled, usage, (SELECT max(version) FROM versions WHERE name = k.name)
+               FROM keys AS k"""
+_ADD_KEY = f"INSERT OR IGNORE INTO keys VALUES (?, ?, ?, {_LAST_CHANGE} + 1)"
+_TOUCH = f"UPDATE keys SET changed = {_LAST_CHANGE} + 1 WHERE name = ?"
+
+
+class KeystoreUnusable(KeyFailure):
+    """The keystore cannot be opened or copied. For operators: the message names files."""
+
+
+@frozen
+class StoredKey:
+    info: KeyInfo
+    sealed_versions: Mapping[int, bytes] = field(repr=False)
+
+
+@define
+class Restored:
+    added: int = 0
+    present: int = 0
+    # Versions that the keystore and the backup both have, with different key material.
+    conflicts: list[tuple[str, int]] = Factory(list)
+
+
+class Keystore:
+    def __init__(self, path: Path, secret_file: Path) -> None:
+        """Open a keystore that exists."""
+        self._path = path
+        with _explained(f"cannot open the keystore {path}"), _connect(path) as db:
+            row = db.execute("SELECT format, salt, verifier FROM keystore").fetchone()
+        if row is None or row[0] != _FORMAT:
+            raise KeystoreUnusable(f"the keystore {path} is in a format this version cannot read")
+        self._cipher, self._verifier = _unlock(secret_file, salt=row[1])
+        if not compare_digest(self._verifier, row[2]):
+            raise KeystoreUnusable(f"{secret_file} is not the secret of the keystore {path}")
+
+    @classmethod
+    def open_or_create(cls, path: Path, secret_file: Path) -> "Keystore":
+        with _explained(f"cannot create the keystore {path}"):
+            if not path.exists():
+                if not secret_file.exists():
+                    secret = base64.b64encode(new_key()) + b"\n"
+                    with suppress(FileExistsError):
+                        _publish(secret_file, lambda draft: draft.write_bytes(secret))
+                with suppress(FileExistsError):
+                    _publish(path, lambda draft: _initialize(draft, secret_file))
+        return cls(path, secret_file)
+
+    def get(self, name: str) -> StoredKey:
+        with self._transaction() as db:
+            info = _describe(db, name)
+            query = "SELECT version, sealed FROM versions WHERE name = ?"
+            return StoredKey(info, dict(db.execute(query, [name_bytes(name)])))
+
+    def list_keys(self) -> list[KeyInfo]:
+        with self._transaction() as db:
+            rows = db.execute(f"{_DESCRIBE} ORDER BY name").fetchall()
+        return [_info(*row) for row in rows]
+
+    def changes(self, since: int | None) -> tuple[int, list[str]]:
+        """The number of the last change, and the keys changed after change number `since`."""
+        with self._transaction() as db:
+            (last,) = db.execute(f"SELECT {_LAST_CHANGE}").fetchone()
+            rows = db.execute("SELECT name FROM keys WHERE changed > ?", [since])
+            return last, [_text(name) for (name,) in rows]
+
+    def create(self, name: str, usage: frozenset[str]) -> bool:
+        with self._transaction("IMMEDIATE") as db:
+            if not db.execute(_ADD_KEY, [name_bytes(name), 1, ",".join(sorted(usage))]).rowcount:
+                return False
+            self._add_version(db, name, 1, new_key())
+            return True
+
+    def rotate(self, name: str) -> KeyInfo:
+        with self._transaction("IMMEDIATE") as db:
+            self._add_version(db, name, _describe(db, name).version + 1, new_key())
+            return _describe(db, name)
+
+    def set_enabled(self, name: str, enabled: bool) -> None:
+        with self._transaction("IMMEDIATE") as db:
+            _describe(db, name)
+            db.execute("UPDATE keys SET enabled = ? WHERE name = ?", [enabled, name_bytes(name)])
+            db.execute(_TOUCH, [name_bytes(name)])
+
+    def unseal(self, name: str, version: int, sealed: bytes) -> bytes:
+        """The key material of one version. This alone does no I/O."""
+        try:
+            return self._cipher.decrypt(sealed[:IV_BYTES], sealed[IV_BYTES:], _bond(name, version))
+        except (InvalidTag, ValueError, TypeError):
+            raise ProviderUnavailable(
+                f"version {version} of the key {name!r} is damaged in the keystore"
+            ) from None
+
+    def back_up(self, destination: Path) -> None:
+        """Write a consistent copy, itself a keystore, to a file that must not exist."""
+
+        def copy(draft: Path) -> None:
+            with self._transaction() as source, _connect(draft) as target:
+                source.backup(target)
+
+        with _explained(f"cannot write the backup {destination}"):
+            _publish(destination, copy)
+
+    def restore(self, backup: "Keystore") -> Restored:
+        """Add the keys and versions that only `backup` has, all or none. Change nothing else."""
+        with backup._transaction() as source:
+            rows = source.execute("""SELECT name, enabled, usage, version, sealed
+                FROM keys JOIN versions USING (name)""").fetchall()
+        outcome = Restored()
+        with self._transaction("IMMEDIATE") as db:
+            for raw_name, enabled, usage, version, sealed in rows:
+                name = _text(raw_name)
+                material = backup.unseal(name, version, sealed)
+                query = "SELECT sealed FROM versions WHERE name = ? AND version = ?"
+                ours = db.execute(query, [raw_name, version]).fetchone()
+                if ours is None:
+                    db.execute(_ADD_KEY, [raw_name, enabled, usage])
+                    self._add_version(db, name, version, material)
+                    outcome.added += 1
+                elif compare_digest(self.unseal(name, version, ours[0]), material):
+                    outcome.present += 1
+                else:
+                    outcome.conflicts.append((name, version))
+        return outcome
+
+    def _add_version(self, db: sqlite3.Connection, name: str, version: int, key: bytes) -> None:
+        iv = os.urandom(IV_BYTES)
+        sealed = iv + self._cipher.encrypt(iv, key, _bond(name, version))
+        db.execute("INSERT INTO versions VALUES (?, ?, ?)", [name_bytes(name), version, sealed])
+        db.execute(_TOUCH, [name_bytes(name)])
+
+    @contextmanager
+    def _transaction(self, kind: str = "DEFERRED") -> Iterator[sqlite3.Connection]:
+        try:
+            with _connect(self._path) as db:
+                db.execute(f"BEGIN {kind}")
+                if db.execute("SELECT verifier FROM keystore").fetchone() != (self._verifier,):
+                    raise ProviderUnavailable("the keystore was replaced by another: restart")
+                yield db
+                db.execute("COMMIT")
+        except sqlite3.Error as error:
+            raise ProviderUnavailable(f"the keystore failed: {error}") from None
+
+
+@contextmanager
+def _connect(path: Path) -> Iterator[sqlite3.Connection]:
+    uri = f"{path.absolute().as_uri()}?mode=rw"
+    with closing(sqlite3.connect(uri, _LOCK_SECONDS, isolation_level=None, uri=True)) as db:
+        # Less than EXTRA can roll back a committed key after a power cut.
+        db.execute("PRAGMA synchronous = EXTRA")
+        yield db
+
+
+@contextmanager
+def _explained(what: str) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, sqlite3.Error) as error:
+        raise KeystoreUnusable(f"{what}: {getattr(error, 'strerror', None) or error}") from None
+
+
+def _publish(path: Path, write: Callable[[Path], object]) -> None:
+    """Make a durable file of mode 0600 appear whole, or raise FileExistsError."""
+    path.parent.mkdir(0o700, parents=True, exist_ok=True)
+    with tempfile.NamedTemporaryFile(dir=path.parent, prefix=f".{path.name}.") as draft:
+        write(Path(draft.name))
+        os.fsync(draft.fileno())
+        os.link(draft.name, path)
+    directory = os.open(path.parent, os.O_RDONLY)
+    try:
+        os.fsync(directory)
+    finally:
+        os.close(directory)
+
+
+def _initialize(path: Path, secret_file: Path) -> None:
+    salt = os.urandom(16)
+    _, verifier = _unlock(secret_file, salt)
+    with _connect(path) as db:
+        db.executescript(f"BEGIN; {_SCHEMA}")
+        db.execute("INSERT INTO keystore VALUES (?, ?, ?)", [_FORMAT, salt, verifier])
+        db.execute("COMMIT")
+
+
+def _unlock(secret_file: Path, salt: bytes) -> tuple[AESGCM, bytes]:
+    """The cipher for key material, and a value that shows whether the secret is the right one."""
+    with _explained(f"cannot read the keystore's secret {secret_file}"):
+        secret = without_text_framing(secret_file.read_bytes())
+    if not secret:
+        raise KeystoreUnusable(f"the keystore's secret {secret_file} is empty")
+    # Stretched, because an operator may supply a passphrase.
+    root = Scrypt(salt, KEY_BYTES, n=2**14, r=8, p=1).derive(secret)
+    return AESGCM(derive_key(root, b"keystore key")), derive_key(root, b"keystore verifier")
+
+
+def without_text_framing(content: bytes) -> bytes:
+    """A file's content, less what editors add: a byte order mark, UTF-16, outer white space."""
+    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        with suppress(UnicodeError):
+            content = content.decode("utf-16").encode()
+    return content.removeprefix(codecs.BOM_UTF8).strip()
+
+
+def _bond(name: str, version: int) -> bytes:
+    return struct.pack(">BI", _FORMAT, version) + name_bytes(name)
+
+
+def _text(name: bytes) -> str:
+    return name.decode(errors="surrogatepass")
+
+
+def _info(name: bytes, enabled: int, usage: str, version: int) -> KeyInfo:
+    operations = frozenset(usage.split(",")) - {""}
+    return KeyInfo(_text(name), bool(enabled), usage=operations, version=version)
+
+
+def _describe(db: sqlite3.Connection, name: str) -> KeyInfo:
+    row = db.execute(f"{_DESCRIBE} WHERE name = ?", [name_bytes(name)]).fetchone()
+    if row is None:
+        raise KeyNotFound(f"there is no key named {name!r}")
+    return _info(*row)

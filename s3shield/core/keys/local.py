@@ -1,0 +1,178 @@
+"""The `local` provider: keys in an encrypted file on this machine, used from memory.
+
+A key is read from the keystore at its first use. Using any key starts a background check for
+changes a few times a second, and memory that has gone unchecked for nearly a second is not used
+until a check succeeds. So there is no timer, and a keystore that cannot be read fails closed.
+One thread does all the reading, so that answers arrive in the order the file gave them.
+"""
+
+from collections.abc import Callable
+from functools import partial
+from pathlib import Path
+from threading import Thread
+from typing import Any, Literal, TypeVar
+
+from attrs import frozen
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from twisted.internet.defer import Deferred
+from twisted.internet.threads import deferToThreadPool
+from twisted.python.threadpool import ThreadPool
+
+from s3shield.core.cache import Cache
+from s3shield.core.crypto import seal, unseal
+from s3shield.core.keys.keystore import Keystore, StoredKey
+from s3shield.core.keys.provider import (
+    InvalidCiphertext,
+    KeyFailure,
+    KeyInfo,
+    ProviderUnavailable,
+    Sealed,
+)
+from s3shield.core.keys.wrapping import WrappingCipher, require_usable
+
+T = TypeVar("T")
+
+_CHECK_SECONDS = 0.1
+_TRUST_SECONDS = 0.8
+_KEYS_IN_MEMORY = 100_000
+# A ready cipher weighs several times what its sealed key does.
+_CIPHERS_IN_MEMORY = 4096
+
+
+@frozen(kw_only=True)
+class LocalConfig:
+    type: Literal["local"] = "local"
+    path: Path
+    secret_file: Path
+    auto_create: bool = False
+
+    def __attrs_post_init__(self) -> None:
+        if self.path == self.secret_file:
+            raise ValueError("path and secret-file must be different files")
+
+    def build(self, reactor: Any) -> "LocalProvider":
+        return LocalProvider(reactor, self)
+
+
+def _one_thread(name: str) -> ThreadPool:
+    pool = ThreadPool(0, 1, name)
+    pool.threadFactory = partial(Thread, daemon=True)  # type: ignore[assignment]
+    return pool
+
+
+class LocalProvider(WrappingCipher):
+    vendor = "s3shield"
+    model = "s3shield local keystore"
+
+    def __init__(self, reactor: Any, config: LocalConfig) -> None:
+        self._reactor = reactor
+        self._config = config
+        self._reader = _one_thread("keystore-reader")
+        self._writer = _one_thread("keystore-writer")
+        self._last_change: int | None = None
+        self._checked_at = float("-inf")
+        self._checking = False
+        self._keys: Cache[str, StoredKey] = Cache(reactor, _KEYS_IN_MEMORY)
+        self._ciphers: Cache[tuple[str, int, bytes], AESGCM] = Cache(reactor, _CIPHERS_IN_MEMORY)
+
+    async def start(self) -> None:
+        self._reader.start()
+        self._writer.start()
+        try:
+            self._store = await self._on(
+                self._writer, Keystore.open_or_create, self._config.path, self._config.secret_file
+            )
+            await self._check()
+        except KeyFailure:
+            await self.stop()
+            raise
+
+    async def stop(self) -> None:
+        for pool in (self._writer, self._reader):
+            if pool.started:
+                # Stopping a pool joins its thread, so first let it run out of work.
+                await self._on(pool, bool)
+                pool.stop()
+
+    async def describe(self, name: str) -> KeyInfo:
+        return (await self._key(name)).info
+
+    async def encrypt(self, name: str, plaintext: bytes, aad: bytes, version: int) -> Sealed:
+        return seal(await self._cipher(name, version, "ENCRYPT"), version, plaintext, aad)
+
+    async def decrypt(self, name: str, sealed: Sealed, aad: bytes) -> bytes:
+        return unseal(await self._cipher(name, sealed.version, "DECRYPT"), sealed, aad)
+
+    async def list_keys(self) -> list[KeyInfo]:
+        return await self._on(self._reader, self._store.list_keys)
+
+    async def create(
+        self, name: str, usage: frozenset[str] = frozenset({"ENCRYPT", "DECRYPT"})
+    ) -> bool:
+        return await self._write(self._store.create, name, usage)
+
+    async def rotate(self, name: str) -> KeyInfo:
+        return await self._write(self._store.rotate, name)
+
+    async def set_enabled(self, name: str, enabled: bool) -> None:
+        await self._write(self._store.set_enabled, name, enabled)
+
+    async def _cipher(self, name: str, version: int, operation: str) -> AESGCM:
+        key = await self._key(name)
+        if version not in key.sealed_versions:
+            # Another process may have rotated the key a moment ago.
+            key = await self._load(name)
+        require_usable(key.info, operation)
+        sealed = key.sealed_versions.get(version)
+        if sealed is None:
+            raise InvalidCiphertext(f"the key {name!r} has no version {version}")
+        cipher = self._ciphers.get((name, version, sealed))
+        if cipher is None:
+            cipher = AESGCM(self._store.unseal(name, version, sealed))
+            self._ciphers.put((name, version, sealed), cipher)
+        return cipher
+
+    async def _key(self, name: str) -> StoredKey:
+        if not self._checked_within(_CHECK_SECONDS):
+            if not self._checked_within(_TRUST_SECONDS):
+                await self._check()
+            elif not self._checking:
+                self._checking = True
+                Deferred.fromCoroutine(self._check_in_background())
+        return self._keys.get(name) or await self._load(name)
+
+    async def _load(self, name: str) -> StoredKey:
+        key = await self._on(self._reader, self._store.get, name)
+        self._keys.put(name, key)
+        return key
+
+    def _checked_within(self, seconds: float) -> bool:
+        return bool(0 <= self._reactor.seconds() - self._checked_at < seconds)
+
+    async def _check(self) -> None:
+        asked_at = self._reactor.seconds()
+        last, names = await self._on(self._reader, self._store.changes, self._last_change)
+        if self._last_change is not None and last < self._last_change:
+            # An older copy of the file was put in its place.
+            self._keys = Cache(self._reactor, _KEYS_IN_MEMORY)
+        for name in names:
+            self._keys.forget(name)
+        self._last_change, self._checked_at = last, asked_at
+
+    async def _check_in_background(self) -> None:
+        try:
+            await self._check()
+        except KeyFailure:
+            pass  # Callers meet the failure themselves once memory is no longer trusted.
+        finally:
+            self._checking = False
+
+    async def _write(self, change: Callable[..., T], *arguments: object) -> T:
+        result = await self._on(self._writer, change, *arguments)
+        await self._check()
+        return result
+
+    async def _on(self, pool: ThreadPool, call: Callable[..., T], *arguments: object) -> T:
+        if not pool.started:
+            raise ProviderUnavailable("the keystore is closed")
+        return await deferToThreadPool(self._reactor, pool, call, *arguments)

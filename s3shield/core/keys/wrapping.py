@@ -1,0 +1,79 @@
+"""Key wrapping for any provider that can do AES-GCM.
+
+A wrapped key is: format (1 byte) | key version (4) | IV (12 or 16) | ciphertext (32) | tag (16).
+Its associated data covers the first two fields and the key's name, and starts with 0xFFFF. The XKS
+API starts its own with the length of what follows, which is never that much here, so no XKS call
+on the same key can open or forge a wrapped key.
+"""
+
+import hashlib
+import struct
+
+from s3shield.core.crypto import KEY_BYTES, TAG_BYTES, name_bytes, new_key
+from s3shield.core.keys.provider import (
+    CallContext,
+    CipherProvider,
+    InvalidCiphertext,
+    KeyDisabled,
+    KeyInfo,
+    KeyUsageDenied,
+    Sealed,
+    Unsupported,
+)
+
+_FORMAT = 1
+_HEADER = struct.Struct(">BI")
+_TRAILER_BYTES = KEY_BYTES + TAG_BYTES
+
+
+def require_usable(key: KeyInfo, *operations: str) -> None:
+    """Raise unless `key` is an enabled AES-256 key that allows each of `operations`."""
+    if not key.enabled:
+        raise KeyDisabled(f"the key {key.name!r} is disabled")
+    if key.spec != "AES_256":
+        raise KeyUsageDenied(f"the key {key.name!r} is {key.spec}, not AES_256")
+    for operation in operations:
+        if operation not in key.usage:
+            raise KeyUsageDenied(f"the key {key.name!r} may not {operation.lower()}")
+
+
+def _associated_data(name: str, version: int) -> bytes:
+    digest = hashlib.sha256(name_bytes(name)).digest()
+    return b"\xff\xffs3shield data key" + _HEADER.pack(_FORMAT, version) + digest
+
+
+def _parse(wrapped: bytes) -> Sealed | None:
+    iv = wrapped[_HEADER.size : -_TRAILER_BYTES]
+    if len(iv) not in (12, 16) or wrapped[0] != _FORMAT:
+        return None
+    _, version = _HEADER.unpack_from(wrapped)
+    return Sealed(version, iv, wrapped[-_TRAILER_BYTES:-TAG_BYTES], wrapped[-TAG_BYTES:])
+
+
+class WrappingCipher(CipherProvider):
+    """Subclasses supply `describe`, `encrypt` and `decrypt`."""
+
+    async def new_data_key(self, name: str, context: CallContext) -> tuple[bytes, bytes]:
+        data_key = new_key()
+        return data_key, await self.wrap(name, data_key, context)
+
+    async def wrap(self, name: str, data_key: bytes, context: CallContext) -> bytes:
+        if len(data_key) != KEY_BYTES:
+            raise Unsupported(f"a data key has {KEY_BYTES} bytes, not {len(data_key)}")
+        key = await self.describe(name)
+        # Data stored under a key that cannot decrypt would be lost as it was written.
+        require_usable(key, "ENCRYPT", "DECRYPT")
+        sealed = await self.encrypt(
+            name, data_key, _associated_data(name, key.version), key.version
+        )
+        return _HEADER.pack(_FORMAT, key.version) + sealed.iv + sealed.ciphertext + sealed.tag
+
+    async def unwrap(self, name: str, wrapped: bytes, context: CallContext) -> bytes:
+        sealed = _parse(wrapped)
+        if sealed is None:
+            raise InvalidCiphertext("the wrapped key is damaged or in an unknown format")
+        return await self.decrypt(name, sealed, _associated_data(name, sealed.version))
+
+    def wrapped_version(self, wrapped: bytes) -> int | None:
+        sealed = _parse(wrapped)
+        return None if sealed is None else sealed.version
