@@ -17,6 +17,7 @@ setup(
         "cryptography>=44",
         "google-re2>=1.1",
         "httptools>=0.6.4",
+        "multipart>=2.0",
         "prometheus-client>=0.20",
         "pyhocon>=0.3.61",
         "pyopenssl>=25",

@@ -65,6 +65,10 @@ class Scope:
     def __str__(self) -> str:
         return f"{self.date}/{self.region}/{self.service}/aws4_request"
 
+    def check_date(self, timestamp: str) -> None:
+        if self.date != timestamp[:8]:
+            raise Malformed("The credential's date is not the date of the request.")
+
     def sign(self, secret_key: Secret, message: bytes) -> str:
         key = _signing_key(secret_key.reveal(), str(self))
         return hmac.digest(key, message, "sha256").hex()
@@ -121,8 +125,7 @@ class Signature:
     ) -> "Signature":
         access_key, scope = parse_credential(credential)
         timestamp, signed_at = parse_date(date)
-        if scope.date != timestamp[:8]:
-            raise Malformed("The credential's date is not the date of the request.")
+        scope.check_date(timestamp)
         names = tuple(signed_headers.lower().split(";"))
         if not _SIGNED_HEADERS.fullmatch(signed_headers) or len(set(names)) != len(names):
             raise Malformed("SignedHeaders must name each header once, separated by semicolons.")
