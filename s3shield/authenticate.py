@@ -72,7 +72,7 @@ class Authenticator:
         address = self._addressing.resolve(host, request.target)
         address.query.pop("x-id", None)  # An SDK's label for the operation.
         try:
-            if _is_form(request, address):
+            if post_form.is_form(request.method, address, request.headers):
                 form = await post_form.Form.read(request.headers["content-type"], request.body)
                 address = evolve(address, key=form.key)
                 proof, headers, body = self._check_form(request, address.bucket, form)
@@ -112,7 +112,7 @@ class Authenticator:
             raise invalid_argument("A request can be signed in only one way.")
 
         if request.method == "OPTIONS" and not authorization:
-            # A browser's preflight goes to the presigned URL, whose signature is for another method.
+            # A preflight goes to the presigned URL, whose signature is for another method.
             proof = _Proof(None, self._default_region)
             headers = {n: v for n, v in headers.items() if not n.startswith(VOUCHED_PREFIXES)}
         elif presigned_v2 or (authorization and authorization.startswith("AWS ")):
@@ -124,7 +124,7 @@ class Authenticator:
 
         for name in sigv2.PARAMETERS:
             address.query.pop(name, None)
-        _keep_apart_from_forms(request.method, address, headers)
+        post_form.keep_apart(request.method, address, headers)
         return proof, headers, body
 
     async def _check_v4(self, request: Request, hoisted: Headers) -> tuple[_Proof, Body]:
@@ -241,28 +241,6 @@ def _caller(credential: Credential | None, token: str | None) -> Caller:
         )
         return evolve(caller, upstream=judged_by_store)
     return caller
-
-
-def _is_form(request: Request, address: Address) -> bool:
-    return (
-        request.method == "POST"
-        and bool(address.bucket)
-        and not (address.key or address.query)
-        and post_form.is_form(request.headers.get("content-type", ""))
-    )
-
-
-def _keep_apart_from_forms(method: str, address: Address, headers: Headers) -> None:
-    """Neither our operations nor the store may take any other request for a browser upload."""
-    if post_form.SUCCESS_STATUS in headers or post_form.SUCCESS_REDIRECT in headers:
-        raise invalid_argument("The x-icl-success-action- headers are reserved.")
-    if method != "POST":
-        return
-    if not address.query:
-        message = "A POST needs a subresource, or a bucket and a multipart/form-data body."
-        raise S3Error(405, "MethodNotAllowed", message)
-    if not address.key and post_form.is_form(headers.get("content-type", "")):
-        del headers["content-type"]
 
 
 def _refuse_unsigned(names: Iterable[str]) -> None:

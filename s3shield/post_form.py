@@ -12,7 +12,7 @@ from attrs import field, frozen
 from multipart import MultipartError, MultipartSegment, PushMultipartParser, parse_options_header
 
 from s3shield import s3xml
-from s3shield.addressing import check_key
+from s3shield.addressing import Address, check_key
 from s3shield.core.http.messages import Body, GeneratedBody, Headers
 from s3shield.errors import S3Error, invalid_argument
 from s3shield.hoisting import VOUCHED_PREFIXES, add_header
@@ -37,11 +37,27 @@ _RENAMED_FIELDS = {
 # As headers, these would make the upload something other than the file.
 _REFUSED_PREFIXES = ("x-amz-copy-source", "x-amz-decoded-", "x-amz-trailer", "x-icl-success-")
 
-_Event = MultipartSegment | bytes | None
+
+def is_form(method: str, address: Address, headers: Headers) -> bool:
+    return method == "POST" and not address.query and _looks_like_form(address, headers)
 
 
-def is_form(content_type: str) -> bool:
-    return content_type.lower().startswith("multipart/form-data")
+def keep_apart(method: str, address: Address, headers: Headers) -> None:
+    """For any other request: neither our operations nor the store may take it for a form."""
+    if SUCCESS_STATUS in headers or SUCCESS_REDIRECT in headers:
+        raise invalid_argument("The x-icl-success-action- headers are reserved.")
+    if method != "POST":
+        return
+    if not address.query:
+        message = "A POST needs a subresource, or a bucket and a multipart/form-data body."
+        raise S3Error(405, "MethodNotAllowed", message)
+    if _looks_like_form(address, headers):
+        del headers["content-type"]
+
+
+def _looks_like_form(address: Address, headers: Headers) -> bool:
+    to_bucket = bool(address.bucket) and not address.key
+    return to_bucket and "multipart/form-data" in headers.get("content-type", "").lower()
 
 
 @frozen
@@ -126,7 +142,7 @@ class _Reader:
         if size < sizes.start:
             raise S3Error(400, "EntityTooSmall", "The file is smaller than the policy allows.")
 
-    async def _parse(self, boundary: str) -> AsyncIterator[_Event]:
+    async def _parse(self, boundary: str) -> AsyncIterator[MultipartSegment | bytes | None]:
         try:
             with PushMultipartParser(boundary, max_segment_count=MAX_FIELDS) as parser:
                 while piece := await self.body.read():
@@ -159,7 +175,7 @@ def _tagging_header(document: str) -> str:
         root = s3xml.parse(document.encode())
     except s3xml.MalformedXML as error:
         raise S3Error(400, "MalformedXML", f"In the tagging field, {error}.") from None
-    tags = [(tag.findtext("Key"), tag.findtext("Value", "")) for tag in root.iterfind("TagSet/Tag")]
+    tags = [(t.findtext("Key", ""), t.findtext("Value", "")) for t in root.iterfind("TagSet/Tag")]
     if root.tag != "Tagging" or root.find("TagSet") is None or not all(key for key, _ in tags):
         raise S3Error(400, "MalformedXML", "The tagging field is not a Tagging document.")
     return urlencode(tags, quote_via=quote)

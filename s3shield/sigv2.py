@@ -71,7 +71,7 @@ class Signature:
         date = self.expires or ("" if "x-amz-date" in headers else headers["date"])
         lines = [method, headers.get("content-md5", ""), headers.get("content-type", ""), date]
         lines += (f"{name}:{headers[name]}" for name in sorted(headers) if name[:6] == "x-amz-")
-        subresources = _subresources(address.query)
+        subresources = _subresources(address)
         for path in _paths(target, address):
             message = "\n".join([*lines, path]).encode("latin-1") + subresources
             if sigv4.matches(sign(secret_key, message), self.value):
@@ -99,12 +99,13 @@ def _paths(target: str, address: Address) -> list[str]:
     return [f"/{address.bucket}{path}" if address.virtual else path]
 
 
-def _subresources(query: Query) -> bytes:
+def _subresources(address: Address) -> bytes:
+    may_list = not address.key or "uploadId" in address.query
     signed = []
-    for name, value in sorted(query.items()):
+    for name, value in sorted(address.query.items()):
         if _SIGNED.fullmatch(name) and not _SWALLOWED.search(value):
             signed.append(f"{name}={value}" if value else name)
-        elif name not in PARAMETERS and not _LISTING.fullmatch(name):
+        elif name not in PARAMETERS and not (may_list and _LISTING.fullmatch(name)):
             raise access_denied(
                 "The query has a parameter that Signature Version 2 does not cover. Use version 4."
             )

@@ -7,15 +7,15 @@ be looked up. Text is the wire's bytes as Latin-1 throughout. Errors never quote
 import hmac
 import re
 import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime
 from email.utils import parsedate_to_datetime
 from functools import lru_cache
 from hashlib import sha256
-from urllib.parse import quote, unquote_to_bytes
 
 from attrs import field, frozen
 
+from s3shield.core import sigv4_canonical as canonical
 from s3shield.core.http.messages import Headers
 from s3shield.core.secret import Secret
 
@@ -28,7 +28,6 @@ _AUTHORIZATION_FIELD = re.compile(r"[ ,](Credential|SignedHeaders|Signature)=([^
 _CREDENTIAL = re.compile(r"(.+)/([0-9]{8})/([!-.0-~]*)/([!-.0-~]+)/aws4_request")
 _SIGNED_HEADERS = re.compile(r"[!-9<-~]+(;[!-9<-~]+)*")
 _TIMESTAMP = re.compile(r"[0-9]{8}T[0-9]{6}Z")
-_NEEDS_NO_ENCODING = re.compile(r"[A-Za-z0-9/._~-]*")
 
 
 class SignatureError(Exception):
@@ -163,7 +162,7 @@ class Signature:
         max_skew: float,
     ) -> None:
         self.check_time(now, max_skew)
-        rest = _canonical_headers(headers, self.signed_headers) + payload_hash
+        rest = canonical.headers(headers, self.signed_headers) + payload_hash
         for path, query in self._spellings(target):
             message = _string_to_sign(self.timestamp, self.scope, method, path, query, rest)
             if matches(self.scope.sign(secret_key, message), self.value):
@@ -174,8 +173,10 @@ class Signature:
         """The standard form of the target, then the wire's own, which curl and others sign."""
         path, _, query = target.partition("?")
         presigned = self.expires is not None
-        sorted_query = _canonical_query(query, omit="x-amz-signature" if presigned else None)
-        standard_path = _reencode(path, "/") if self.service == "s3" else _encode_again(path)
+        sorted_query = canonical.query(query, omit="x-amz-signature" if presigned else None)
+        standard_path = (
+            canonical.path(path) if self.service == "s3" else canonical.encoded_again(path)
+        )
         yield standard_path, sorted_query
         if path != standard_path:
             yield path, sorted_query
@@ -223,9 +224,9 @@ def sign(
     names = sorted(headers.keys() - {"connection", "authorization"})
     path, _, query = target.partition("?")
     if service != "s3":
-        path = _encode_again(path)
-    rest = _canonical_headers(headers, names) + payload_hash
-    message = _string_to_sign(timestamp, scope, method, path, _canonical_query(query), rest)
+        path = canonical.encoded_again(path)
+    rest = canonical.headers(headers, names) + payload_hash
+    message = _string_to_sign(timestamp, scope, method, path, canonical.query(query), rest)
     headers["authorization"] = (
         f"{ALGORITHM} Credential={access_key}/{scope}, SignedHeaders={';'.join(names)}, "
         f"Signature={scope.sign(secret_key, message)}"
@@ -278,33 +279,3 @@ def _signing_key(secret_key: str, scope: str) -> bytes:
 def _string_to_sign(timestamp: str, scope: Scope, *canonical_request: str) -> bytes:
     digest = sha256("\n".join(canonical_request).encode("latin-1")).hexdigest()
     return f"{ALGORITHM}\n{timestamp}\n{scope}\n{digest}".encode()
-
-
-def _canonical_headers(headers: Headers, names: Sequence[str]) -> str:
-    lines = []
-    for name in names:
-        value = headers.get(name, "")
-        if " " in value or "\t" in value:
-            # As text, the bytes 0x85 and 0xA0 of a UTF-8 character would count as white space.
-            value = b" ".join(value.encode("latin-1").split()).decode("latin-1")
-        lines.append(f"{name}:{value}\n")
-    return f"{''.join(lines)}\n{';'.join(names)}\n"
-
-
-def _canonical_query(query: str, omit: str | None = None) -> str:
-    if not query:
-        return ""
-    fields = (item.partition("=") for item in query.replace("+", "%20").split("&") if item)
-    pairs = sorted((_reencode(name, ""), _reencode(value, "")) for name, _, value in fields)
-    return "&".join(f"{name}={value}" for name, value in pairs if name.lower() != omit)
-
-
-def _reencode(text: str, safe: str) -> str:
-    if _NEEDS_NO_ENCODING.fullmatch(text) and (safe or "/" not in text):
-        return text
-    return quote(unquote_to_bytes(text.encode("latin-1")), safe)
-
-
-def _encode_again(path: str) -> str:
-    """Every service but S3 signs its path encoded twice."""
-    return quote(path.encode("latin-1"))
