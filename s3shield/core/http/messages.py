@@ -55,7 +55,7 @@ class Body:
 
 
 class BytesBody(Body):
-    """A body held in memory. `data` outlives reading, so a request that carries it can be retried."""
+    """A body held in memory. `data` outlives reading, so a request with it can be retried."""
 
     def __init__(self, data: bytes = b"") -> None:
         self.data = data
