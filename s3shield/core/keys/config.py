@@ -5,10 +5,25 @@ from collections.abc import Mapping
 from attrs import field, frozen
 from attrs.validators import ge, gt
 
+from s3shield.core.keys.aws_kms import AwsKmsConfig
+from s3shield.core.keys.kmip import KmipConfig
 from s3shield.core.keys.local import LocalConfig
+from s3shield.core.keys.pkcs11 import Pkcs11Config
 from s3shield.core.keys.static import StaticConfig
+from s3shield.core.keys.tsp import TspConfig
+from s3shield.core.keys.vault import VaultConfig
+from s3shield.core.keys.xks import XksConfig
 
-ProviderConfig = LocalConfig | StaticConfig
+ProviderConfig = (
+    LocalConfig
+    | StaticConfig
+    | TspConfig
+    | VaultConfig
+    | Pkcs11Config
+    | AwsKmsConfig
+    | KmipConfig
+    | XksConfig
+)
 
 
 @frozen(kw_only=True)

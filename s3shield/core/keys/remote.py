@@ -5,8 +5,8 @@ connection with it. Redirects and cookies are ignored. Errors name the kind of f
 bytes that were sent or received, since those hold keys.
 """
 
+import hashlib
 import json
-from base64 import b64decode, b64encode
 from collections.abc import Mapping
 from contextlib import suppress
 from ipaddress import ip_address
@@ -17,7 +17,6 @@ from weakref import WeakSet
 
 from attrs import field, frozen, validators
 from OpenSSL import SSL
-from service_identity import VerificationError
 from treq.client import HTTPClient
 from twisted.internet.defer import CancelledError, Deferred, succeed
 from twisted.internet.protocol import Protocol, connectionDone
@@ -34,12 +33,15 @@ from twisted.web.client import (
 from twisted.web.iweb import IBodyProducer
 from zope.interface import implementer
 
+from s3shield.core import sigv4
+from s3shield.core.keys.answers import find as find
+from s3shield.core.keys.answers import parse_json
 from s3shield.core.keys.provider import (
     KeyFailure,
-    ProviderThrottled,
     ProviderTimeout,
     ProviderUnavailable,
 )
+from s3shield.core.secret import Secret
 from s3shield.core.tls import ClientTLS
 
 T = TypeVar("T")
@@ -83,9 +85,18 @@ class RemoteConfig:
         if (self.certificate is None) != (self.private_key is None):
             raise ValueError("certificate and private-key go together")
 
-    def service(self, reactor: Any) -> "JsonService":
+    def service(self, reactor: Any, url: str | None = None) -> "JsonService":
         tls = ClientTLS(self.ca_file, self.certificate, self.private_key)
-        return JsonService(reactor, self.url, tls, self.timeout_seconds)
+        return JsonService(reactor, url or self.url, tls, self.timeout_seconds)
+
+
+@frozen
+class Signer:
+    region: str
+    service: str
+    access_key: str
+    secret_key: Secret
+    session_token: Secret | None = None
 
 
 class JsonService:
@@ -109,40 +120,68 @@ class JsonService:
         body: Any = None,
         headers: Mapping[str, str] | None = None,
         *,
-        resend: bool = True,
         limit: int = MAX_ANSWER_BYTES,
     ) -> tuple[int, Any]:
-        """The status and the parsed answer, which is None if it is not JSON.
+        """The status and the parsed answer, which is None if it is not JSON."""
+        data = None if body is None else json.dumps(body).encode()
+        fields = {"content-type": "application/json", **(headers or {})}
+        status, answer = await self.send(method, path, data, fields, limit=limit)
+        return status, parse_json(answer)
 
-        A `body` of bytes goes as it is. With `resend`, a call whose connection dies before any
-        answer is made once more, since the service may just have closed an idle connection.
+    async def call_signed(
+        self, path: str, body: bytes, headers: dict[str, str], signer: Signer
+    ) -> tuple[int, bytes]:
+        """POST with a SigV4 signature."""
+        url = urlsplit(self._url(path))
+        headers = {**headers, "host": url.netloc}
+        if signer.session_token is not None:
+            headers["x-amz-security-token"] = signer.session_token.reveal()
+        sigv4.sign(
+            "POST",
+            url.path or "/",
+            headers,
+            hashlib.sha256(body).hexdigest(),
+            access_key=signer.access_key,
+            secret_key=signer.secret_key,
+            region=signer.region,
+            service=signer.service,
+            now=self._reactor.seconds(),
+        )
+        return await self.send("POST", path, body, headers)
+
+    async def send(
+        self,
+        method: str,
+        path: str,
+        body: bytes | None,
+        headers: dict[str, str],
+        *,
+        limit: int = MAX_ANSWER_BYTES,
+    ) -> tuple[int, bytes]:
+        """A call whose connection dies before any answer is made once more, since the service may
+        just have closed an idle connection. Every call to a key service is safe to repeat.
         """
-        if body is not None and not isinstance(body, bytes):
-            body = json.dumps(body).encode()
-        url = self._base_url.rstrip("/") + path if path else self._base_url
-        fields = {"content-type": "application/json", "accept": "application/json"}
-        fields.update(headers or {})
+        url = self._url(path)
 
         async def ask() -> tuple[int, bytes]:
             try:
-                return await self._exchange(method, url, fields, body, limit)
+                return await self._exchange(method, url, headers, body, limit)
             except (ResponseNeverReceived, RequestTransmissionFailed, RequestNotSent) as error:
-                if not resend or isinstance(_cause(error), CancelledError):
+                if isinstance(_cause(error), CancelledError):
                     raise
             self._pool.closeCachedConnections()
-            return await self._exchange(method, url, fields, body, limit)
+            return await self._exchange(method, url, headers, body, limit)
 
         asking = Deferred.fromCoroutine(ask())
         try:
-            status, answer = await asking.addTimeout(self._timeout_seconds, self._reactor, too_slow)
+            return await asking.addTimeout(self._timeout_seconds, self._reactor, too_slow)
         except KeyFailure:
             raise
         except Exception as error:
             raise unreachable(error) from None
-        try:
-            return status, json.loads(answer)
-        except (ValueError, RecursionError):
-            return status, None
+
+    def _url(self, path: str) -> str:
+        return self._base_url.rstrip("/") + path if path else self._base_url
 
     async def _exchange(
         self, method: str, url: str, headers: dict[str, Any], body: bytes | None, limit: int
@@ -251,9 +290,7 @@ def too_slow(result: object, seconds: float) -> NoReturn:
 def unreachable(error: BaseException) -> ProviderUnavailable:
     cause = _cause(error)
     detail = type(cause).__name__
-    if isinstance(cause, VerificationError):
-        detail = "its certificate is for another name"
-    elif isinstance(cause, SSL.Error):
+    if isinstance(cause, SSL.Error):
         detail = "TLS failed"
         with suppress(LookupError, TypeError):
             detail += f", {cause.args[0][0][2]}"
@@ -263,42 +300,3 @@ def unreachable(error: BaseException) -> ProviderUnavailable:
 def _cause(error: BaseException) -> BaseException:
     reasons = getattr(error, "reasons", None)
     return _cause(reasons[0].value) if reasons else error
-
-
-def http_failure(status: int) -> ProviderUnavailable:
-    """For an answer that says no more than its status."""
-    kind = ProviderThrottled if status == 429 else ProviderUnavailable
-    return kind(f"the key service answered with HTTP status {status}")
-
-
-def malformed() -> ProviderUnavailable:
-    return ProviderUnavailable("the key service's answer is malformed")
-
-
-def find(answer: Any, *path: str) -> Any:
-    """The value at `path` in a JSON answer, or None."""
-    for key in path:
-        answer = answer.get(key) if isinstance(answer, dict) else None
-    return answer
-
-
-def pick(kind: type[T], answer: Any, *path: str) -> T:
-    """The value at `path` in a JSON answer, which must be there and be a `kind`."""
-    value = find(answer, *path)
-    if not isinstance(value, kind):
-        raise malformed()
-    return value
-
-
-def pick_bytes(answer: Any, *path: str, length: int | None = None) -> bytes:
-    try:
-        value = b64decode(pick(str, answer, *path), validate=True)
-    except ValueError:
-        raise malformed() from None
-    if length not in (None, len(value)):
-        raise malformed()
-    return value
-
-
-def encode(data: bytes) -> str:
-    return b64encode(data).decode()

@@ -10,6 +10,7 @@ from typing import Any, Literal
 
 from attrs import frozen
 
+from s3shield.core.keys.answers import encode, find, http_failure, malformed, pick_bytes
 from s3shield.core.keys.provider import (
     CallContext,
     InvalidCiphertext,
@@ -21,15 +22,7 @@ from s3shield.core.keys.provider import (
     ProviderUnavailable,
     Unsupported,
 )
-from s3shield.core.keys.remote import (
-    JsonService,
-    RemoteConfig,
-    encode,
-    find,
-    http_failure,
-    malformed,
-    pick_bytes,
-)
+from s3shield.core.keys.remote import JsonService, RemoteConfig
 from s3shield.core.secret import Secret
 
 ROUTE_PREFIX = "/api/1/document/"

@@ -1,0 +1,117 @@
+"""KMIP messages over mutual TLS, one at a time on each of a few kept connections."""
+
+from typing import Any
+
+from twisted.internet.defer import CancelledError, Deferred, gatherResults
+from twisted.internet.endpoints import HostnameEndpoint, connectProtocol, wrapClientTLS
+from twisted.internet.protocol import Protocol, connectionDone
+from twisted.python.failure import Failure
+
+from s3shield.core.keys.answers import malformed
+from s3shield.core.keys.kmip_ttlv import HEADER_BYTES, message_length
+from s3shield.core.keys.provider import KeyFailure
+from s3shield.core.keys.remote import MAX_ANSWER_BYTES, too_slow, unreachable
+from s3shield.core.tls import ClientTLS
+
+IDLE_CONNECTIONS = 8
+
+
+class _Connection(Protocol):
+    transport: Any
+
+    def __init__(self) -> None:
+        self.closed: Deferred[None] = Deferred()
+        self._answer: Deferred[bytes] | None = None
+        self._received = b""
+
+    def ask(self, message: bytes) -> Deferred[bytes]:
+        self._answer = Deferred()
+        self.transport.write(message)
+        return self._answer
+
+    def dataReceived(self, data: bytes) -> None:
+        self._received += data
+        if len(self._received) < HEADER_BYTES:
+            return
+        try:
+            length = message_length(self._received)
+            if self._answer is None or not len(self._received) <= length <= MAX_ANSWER_BYTES:
+                raise malformed()
+        except KeyFailure as failure:
+            self._settle(failure)
+            self.transport.abortConnection()
+            return
+        if len(self._received) == length:
+            message, self._received = self._received, b""
+            self._settle(message)
+
+    def connectionLost(self, reason: Failure = connectionDone) -> None:
+        self.closed.callback(None)
+        self._settle(reason)
+
+    def _settle(self, outcome: bytes | Exception | Failure) -> None:
+        answer, self._answer = self._answer, None
+        if answer is not None and not answer.called:
+            if isinstance(outcome, bytes):
+                answer.callback(outcome)
+            else:
+                answer.errback(outcome)
+
+
+class KmipConnections:
+    def __init__(
+        self, reactor: Any, host: str, port: int, tls: ClientTLS, timeout_seconds: float
+    ) -> None:
+        self._reactor = reactor
+        self._endpoint = wrapClientTLS(
+            tls.creatorForNetloc(host.encode("idna"), port), HostnameEndpoint(reactor, host, port)
+        )
+        self._timeout_seconds = timeout_seconds
+        self._open: set[_Connection] = set()
+        self._idle: list[_Connection] = []
+
+    async def exchange(self, message: bytes) -> bytes:
+        asking = Deferred.fromCoroutine(self._exchange(message))
+        try:
+            return await asking.addTimeout(self._timeout_seconds, self._reactor, too_slow)
+        except KeyFailure:
+            raise
+        except Exception as error:
+            raise unreachable(error) from None
+
+    async def close(self) -> None:
+        closing = [connection.closed for connection in self._open]
+        for connection in list(self._open):
+            connection.transport.abortConnection()
+        await gatherResults(closing)
+
+    async def _exchange(self, message: bytes) -> bytes:
+        if self._idle:
+            try:
+                return await self._ask(self._idle.pop(), message)
+            except (CancelledError, KeyFailure):
+                raise
+            except Exception:
+                pass  # The server may have closed it while it was idle.
+        connection = _Connection()
+        await connectProtocol(self._endpoint, connection)
+        self._open.add(connection)
+        connection.closed.addCallback(lambda _: self._forget(connection))
+        return await self._ask(connection, message)
+
+    async def _ask(self, connection: _Connection, message: bytes) -> bytes:
+        keep = False
+        try:
+            answer = await connection.ask(message)
+            keep = len(self._idle) < IDLE_CONNECTIONS
+            return answer
+        finally:
+            if keep:
+                self._idle.append(connection)
+            elif connection in self._open:
+                connection.transport.abortConnection()
+
+    def _forget(self, connection: _Connection) -> None:
+        self._open.discard(connection)
+        if connection in self._idle:
+            self._idle.remove(connection)

@@ -1,0 +1,36 @@
+"""The helper process behind one session of `pkcs11_pool`. It lives until its pipe closes."""
+
+import math
+import pickle
+import signal
+
+from s3shield.core.keys.pkcs11_messages import ANSWER_FD, REQUEST_FD
+from s3shield.core.keys.pkcs11_token import Token
+from s3shield.core.keys.provider import KeyFailure, ProviderUnavailable
+
+
+def main() -> None:
+    # systemd and terminals signal the whole group, but requests in flight still need their keys.
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
+        signal.signal(number, signal.SIG_IGN)
+    token = Token()
+    with open(REQUEST_FD, "rb") as requests, open(ANSWER_FD, "wb") as answers:
+        while length := requests.read(4):
+            seconds, method, arguments = pickle.loads(requests.read(int.from_bytes(length)))
+            # Ends a hung helper even if its parent was killed.
+            signal.alarm(math.ceil(seconds) + 1)
+            try:
+                outcome = getattr(token, method)(*arguments)
+            except KeyFailure as failure:
+                outcome = failure
+            except Exception as error:
+                outcome = ProviderUnavailable(f"the PKCS#11 token failed ({type(error).__name__})")
+            signal.alarm(0)
+            message = pickle.dumps(outcome)
+            answers.write(len(message).to_bytes(4) + message)
+            answers.flush()
+    signal.alarm(5)
+
+
+if __name__ == "__main__":
+    main()

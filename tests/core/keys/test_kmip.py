@@ -1,0 +1,100 @@
+from hypothesis import given
+from hypothesis import strategies as st
+from kmip.core import enums
+from kmip.core.factories.attributes import AttributeFactory
+from twisted.trial.unittest import SynchronousTestCase
+
+from s3shield.core.keys.kmip_ttlv import Item, Tag, byte_string, integer, structure
+from s3shield.core.keys.provider import (
+    KeyDisabled,
+    KeyUsageDenied,
+    ProviderUnavailable,
+    Unsupported,
+)
+from s3shield.core.keys.remote_wrapping import unpack
+from tests.core.keys.contract import LimitingUsage, ProviderCase, Revoking, Wrapping
+from tests.support.kmip import kmip_server
+from tests.support.pki import Authority
+
+BOTH_WAYS = [enums.CryptographicUsageMask.ENCRYPT, enums.CryptographicUsageMask.DECRYPT]
+
+
+def attribute(name, value, index=None):
+    return AttributeFactory().create_attribute(enums.AttributeType[name], value, index)
+
+
+class KmipTests(Wrapping, Revoking, LimitingUsage, ProviderCase):
+    async def block(self):
+        return kmip_server().provider_config()
+
+    def client(self):
+        return kmip_server().client(self.config)
+
+    def create_with_pykmip(self, name, bits=256, activate=True):
+        with self.client() as client:
+            aes = enums.CryptographicAlgorithm.AES
+            key_id = client.create(aes, bits, name=name, cryptographic_usage_mask=BOTH_WAYS)
+            if activate:
+                client.activate(key_id)
+        return key_id
+
+    async def set_enabled(self, name, enabled):
+        assert not enabled
+        with self.client() as client:
+            (key_id,) = client.locate(attributes=[attribute("NAME", name)])
+            client.revoke(enums.RevocationReasonCode.CESSATION_OF_OPERATION, key_id)
+
+    async def rotate(self, name):
+        """PyKMIP has no Re-key, so this does what it would: the name moves to a new key."""
+        with self.client() as client:
+            (old,) = client.locate(attributes=[attribute("NAME", name)])
+            client.modify_attribute(old, attribute=attribute("NAME", f"retired-{old}", 0))
+        self.create_with_pykmip(name)
+
+    async def test_enabling_restores_access(self):
+        """KMIP cannot undo a revocation, so `keys disable` must not make one."""
+        with self.raises(Unsupported):
+            await self.provider.set_enabled("acme", False)
+
+    async def test_revoking_the_named_key_revokes_its_predecessors(self):
+        _, old = await self.new_key()
+        await self.rotate("acme")
+        _, new = await self.new_key()
+        self.assertNotEqual(unpack(old)[3], unpack(new)[3])
+        await self.set_enabled("acme", False)
+        with self.raises(KeyDisabled):
+            await self.unwrap(old)
+
+    async def test_unfit_keys_are_refused(self):
+        self.create_with_pykmip("short", bits=128)
+        self.create_with_pykmip("pending", activate=False)
+        with self.raises(KeyUsageDenied, "AES_128"):
+            await self.new_key("short")
+        with self.raises(KeyDisabled):
+            await self.new_key("pending")
+
+    async def test_the_server_reads_a_password_login(self):
+        provider = await self.started(self.config | {"username": "proxy", "password": "hunter2"})
+        self.assertFalse(await provider.create("acme"))
+
+    async def test_both_ends_must_prove_who_they_are(self):
+        stranger = Authority("another CA")
+        for change in (stranger.client("owner").config, {"ca-file": stranger.certificate}):
+            provider = await self.started(self.config | change)
+            with self.raises(ProviderUnavailable):
+                await provider.describe("acme")
+
+
+class TtlvTests(SynchronousTestCase):
+    @given(st.lists(st.binary(max_size=20)))
+    def test_values_of_any_length_survive_padding(self, values):
+        items = [byte_string(Tag.DATA, value) for value in values]
+        outer = Item(structure(Tag.BATCH_ITEM, *items, integer(Tag.TAG_LENGTH, 16)))
+        self.assertEqual([item.value for item in outer[Tag.BATCH_ITEM].all(Tag.DATA)], values)
+        self.assertEqual(outer[Tag.BATCH_ITEM][Tag.TAG_LENGTH].number, 16)
+
+    @given(st.integers(0, 23))
+    def test_a_cut_message_is_malformed(self, length):
+        message = byte_string(Tag.DATA, bytes(16))
+        with self.assertRaises(ProviderUnavailable):
+            Item(message[:length])[Tag.DATA]
