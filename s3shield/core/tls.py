@@ -8,7 +8,8 @@ for client certificates resumes no sessions: each connection proves itself again
 import codecs
 import re
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from ipaddress import IPv4Address, IPv6Address
 from pathlib import Path
 from typing import Any, cast
 
@@ -17,11 +18,7 @@ from cryptography import x509
 from cryptography.exceptions import UnsupportedAlgorithm
 from cryptography.hazmat.primitives.serialization import load_pem_private_key
 from OpenSSL import SSL, crypto
-from service_identity import CertificateError, VerificationError
-from service_identity.cryptography import (
-    verify_certificate_hostname,
-    verify_certificate_ip_address,
-)
+from service_identity import CertificateError, VerificationError, hazmat
 from twisted.internet.abstract import isIPAddress, isIPv6Address
 from twisted.internet.interfaces import IOpenSSLClientConnectionCreator
 from twisted.web.iweb import IPolicyForHTTPS
@@ -135,12 +132,25 @@ def _verify_server(
     if depth > 0:
         return True
     host = session.host
-    verify = verify_certificate_ip_address if is_ip_address(host) else verify_certificate_hostname
     try:
-        verify(certificate.to_cryptography(), host)
-    except (VerificationError, CertificateError, ValueError):
+        identity = hazmat.IPAddress_ID(host) if is_ip_address(host) else hazmat.DNS_ID(host)
+        hazmat.verify_service_identity(_names_in(certificate.to_cryptography()), [identity], [])
+    except (VerificationError, CertificateError, ValueError, x509.ExtensionNotFound):
         return session.reject(f"is not valid for {host}")
     return True
+
+
+def _names_in(certificate: x509.Certificate) -> list[hazmat.CertificatePattern]:
+    """A name too broad to honour, like `*.minio`, matches nothing but does not spoil the others."""
+    names = certificate.extensions.get_extension_for_class(x509.SubjectAlternativeName).value
+    patterns: list[hazmat.CertificatePattern] = []
+    for name in names:
+        with suppress(CertificateError):
+            if isinstance(name, x509.DNSName):
+                patterns.append(hazmat.DNSPattern.from_bytes(name.value.encode()))
+            elif isinstance(name.value, IPv4Address | IPv6Address):
+                patterns.append(hazmat.IPAddressPattern(name.value))
+    return patterns
 
 
 def _require_client(context: SSL.Context, subjects: list[x509.Name]) -> None:

@@ -11,6 +11,7 @@ from urllib.parse import urlsplit
 from attrs import frozen
 from twisted.internet import defer, endpoints
 from twisted.internet.defer import Deferred
+from twisted.internet.error import ConnectingCancelledError
 from twisted.internet.protocol import Factory, connectionDone
 from twisted.python.failure import Failure
 
@@ -23,6 +24,7 @@ from s3shield.core.tls_session import TlsSession
 
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 _SAFE_METHODS = ("GET", "HEAD", "OPTIONS")
+_CANCELLED = (defer.CancelledError, ConnectingCancelledError)
 _HEADER_BYTES = 256 * 1024
 _REUSE_SECONDS = 4
 _NEXT_ADDRESS_SECONDS = 0.1
@@ -132,6 +134,8 @@ class HttpClient:
             problem = str(error) or type(error).__name__
             if not deadline.active():
                 problem = f"no answer in {self._connect_seconds:g} s"
+            elif isinstance(error, _CANCELLED) and not self._closed:
+                raise defer.CancelledError from None
             raise NotSent(f"cannot connect to {origin.authority}: {problem}") from None
         finally:
             self._connecting.discard(attempt)
@@ -152,7 +156,7 @@ class HttpClient:
         if not is_ip_address(origin.host):
             return endpoints.HostnameEndpoint(*where, attemptDelay=_NEXT_ADDRESS_SECONDS)
         if ":" in origin.host:
-            return endpoints.TCP6ClientEndpoint(*where)
+            return endpoints.TCP6ClientEndpoint(*where)  # type: ignore[no-untyped-call]
         return endpoints.TCP4ClientEndpoint(*where)
 
 

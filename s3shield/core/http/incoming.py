@@ -41,7 +41,8 @@ class IncomingBody(Body):
                 raise self._failure
             if self.complete:
                 return b""
-            self._reader = reader = Deferred()
+            reader: Deferred[None] = Deferred()
+            self._reader = reader
             self._changed()
             await reader
         piece = b"".join(self._pieces)

@@ -99,7 +99,8 @@ class _ServerConnection(Connection):
 
     def __init__(self, server: HttpServer, admitted: bool) -> None:
         self._limits = limits = server.limits
-        super().__init__(server.reactor, limits.idle_seconds, server.tls and server.tls.session())
+        session = server.tls.session() if server.tls else None
+        super().__init__(server.reactor, limits.idle_seconds, session)
         self._server = server
         self._admitted = admitted
         self._parser = RequestParser(limits.header_bytes, limits.pipelined_requests, self._regulate)
