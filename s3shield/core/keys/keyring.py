@@ -9,7 +9,7 @@ from collections.abc import Awaitable, Callable, Mapping
 from hmac import compare_digest
 from typing import Any, TypeVar
 
-from attrs import Factory, define, frozen
+from attrs import define, frozen
 from prometheus_client import Counter
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
@@ -40,7 +40,7 @@ class WrappedKey:
 @define
 class _Unwrapping:
     asked_at: float
-    followers: list[Deferred[bytes]] = Factory(list)
+    askers: list[Deferred[bytes]]
 
 
 class Keyring:
@@ -94,28 +94,15 @@ class Keyring:
         if (cached := self._cache.get(entry)) and self._is_fresh(cached[1]):
             UNWRAPS.labels("cache").inc()
             return cached[0]
+        answer: Deferred[bytes] = Deferred()
         if (unwrapping := self._unwrapping.get(entry)) and self._is_fresh(unwrapping.asked_at):
             UNWRAPS.labels("shared").inc()
-            unwrapping.followers.append(Deferred())
-            return await unwrapping.followers[-1]
-        UNWRAPS.labels("provider").inc()
-        provider = self._home(tenant, wrapped)
-        unwrapping = self._unwrapping[entry] = _Unwrapping(self._clock.seconds())
-        outcome: Any
-        try:
-            outcome = data_key = await self._call(
-                provider, "unwrap", tenant, lambda keys: keys.unwrap(tenant, wrapped.blob, context)
-            )
-            self._cache.put(entry, (data_key, unwrapping.asked_at))
-            return data_key
-        except BaseException:
-            outcome = Failure()  # type: ignore[no-untyped-call]
-            raise
-        finally:
-            if self._unwrapping.get(entry) is unwrapping:
-                del self._unwrapping[entry]
-            for follower in unwrapping.followers:
-                follower.callback(outcome)
+            unwrapping.askers.append(answer)
+        else:
+            UNWRAPS.labels("provider").inc()
+            self._unwrapping[entry] = _Unwrapping(self._clock.seconds(), [answer])
+            Deferred.fromCoroutine(self._answer_askers(tenant, wrapped, context))
+        return await answer
 
     async def rewrap(
         self,
@@ -156,6 +143,24 @@ class Keyring:
             await self._call(provider, "describe", name, lambda keys: keys.describe(name))
         except (KeyNotFound, Unsupported):
             await self._call(provider, "create", name, lambda keys: keys.create(name))
+
+    async def _answer_askers(self, tenant: str, wrapped: WrappedKey, context: CallContext) -> None:
+        entry = (tenant, wrapped)
+        outcome: Any
+        unwrapping = self._unwrapping[entry]
+        try:
+            home = self._home(tenant, wrapped)
+            outcome = await self._call(
+                home, "unwrap", tenant, lambda keys: keys.unwrap(tenant, wrapped.blob, context)
+            )
+            self._cache.put(entry, (outcome, unwrapping.asked_at))
+        except Exception:
+            outcome = Failure()  # type: ignore[no-untyped-call]
+        if self._unwrapping.get(entry) is unwrapping:
+            del self._unwrapping[entry]
+        for asker in unwrapping.askers:
+            if not asker.called:
+                asker.callback(outcome)
 
     def _home(self, tenant: str, wrapped: WrappedKey) -> str:
         return wrapped.provider if wrapped.provider in self.providers else self.route(tenant)

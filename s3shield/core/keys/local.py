@@ -7,27 +7,18 @@ One thread does all the reading, so that answers arrive in the order the file ga
 """
 
 from collections.abc import Callable
-from functools import partial
 from pathlib import Path
-from threading import Thread
 from typing import Any, Literal, TypeVar
 
 from attrs import frozen
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from twisted.internet.defer import Deferred
-from twisted.internet.threads import deferToThreadPool
-from twisted.python.threadpool import ThreadPool
 
 from s3shield.core.cache import Cache
 from s3shield.core.crypto import seal, unseal
 from s3shield.core.keys.keystore import Keystore, StoredKey
-from s3shield.core.keys.provider import (
-    InvalidCiphertext,
-    KeyFailure,
-    KeyInfo,
-    ProviderUnavailable,
-    Sealed,
-)
+from s3shield.core.keys.provider import InvalidCiphertext, KeyFailure, KeyInfo, Sealed
+from s3shield.core.keys.threads import OneThread
 from s3shield.core.keys.wrapping import WrappingCipher, require_usable
 
 T = TypeVar("T")
@@ -54,12 +45,6 @@ class LocalConfig:
         return LocalProvider(reactor, self)
 
 
-def _one_thread(name: str) -> ThreadPool:
-    pool = ThreadPool(0, 1, name)
-    pool.threadFactory = partial(Thread, daemon=True)  # type: ignore[assignment]
-    return pool
-
-
 class LocalProvider(WrappingCipher):
     vendor = "s3shield"
     model = "s3shield local keystore"
@@ -67,8 +52,8 @@ class LocalProvider(WrappingCipher):
     def __init__(self, reactor: Any, config: LocalConfig) -> None:
         self._reactor = reactor
         self._config = config
-        self._reader = _one_thread("keystore-reader")
-        self._writer = _one_thread("keystore-writer")
+        self._reader = OneThread(reactor, "keystore-reader")
+        self._writer = OneThread(reactor, "keystore-writer")
         self._last_change: int | None = None
         self._checked_at = float("-inf")
         self._checking = False
@@ -76,23 +61,17 @@ class LocalProvider(WrappingCipher):
         self._ciphers: Cache[tuple[str, int, bytes], AESGCM] = Cache(reactor, _CIPHERS_IN_MEMORY)
 
     async def start(self) -> None:
-        self._reader.start()
-        self._writer.start()
+        files = self._config.path, self._config.secret_file
         try:
-            self._store = await self._on(
-                self._writer, Keystore.open_or_create, self._config.path, self._config.secret_file
-            )
+            self._store = await self._writer.run(Keystore.open_or_create, *files)
             await self._check()
         except KeyFailure:
             await self.stop()
             raise
 
     async def stop(self) -> None:
-        for pool in (self._writer, self._reader):
-            if pool.started:
-                # Stopping a pool joins its thread, so first let it run out of work.
-                await self._on(pool, bool)
-                pool.stop()
+        await self._writer.stop()
+        await self._reader.stop()
 
     async def describe(self, name: str) -> KeyInfo:
         return (await self._key(name)).info
@@ -104,7 +83,7 @@ class LocalProvider(WrappingCipher):
         return unseal(await self._cipher(name, sealed.version, "DECRYPT"), sealed, aad)
 
     async def list_keys(self) -> list[KeyInfo]:
-        return await self._on(self._reader, self._store.list_keys)
+        return await self._reader.run(self._store.list_keys)
 
     async def create(
         self, name: str, usage: frozenset[str] = frozenset({"ENCRYPT", "DECRYPT"})
@@ -142,7 +121,7 @@ class LocalProvider(WrappingCipher):
         return self._keys.get(name) or await self._load(name)
 
     async def _load(self, name: str) -> StoredKey:
-        key = await self._on(self._reader, self._store.get, name)
+        key = await self._reader.run(self._store.get, name)
         self._keys.put(name, key)
         return key
 
@@ -151,7 +130,7 @@ class LocalProvider(WrappingCipher):
 
     async def _check(self) -> None:
         asked_at = self._reactor.seconds()
-        last, names = await self._on(self._reader, self._store.changes, self._last_change)
+        last, names = await self._reader.run(self._store.changes, self._last_change)
         if self._last_change is not None and last < self._last_change:
             # An older copy of the file was put in its place.
             self._keys = Cache(self._reactor, _KEYS_IN_MEMORY)
@@ -168,11 +147,6 @@ class LocalProvider(WrappingCipher):
             self._checking = False
 
     async def _write(self, change: Callable[..., T], *arguments: object) -> T:
-        result = await self._on(self._writer, change, *arguments)
+        result = await self._writer.run(change, *arguments)
         await self._check()
         return result
-
-    async def _on(self, pool: ThreadPool, call: Callable[..., T], *arguments: object) -> T:
-        if not pool.started:
-            raise ProviderUnavailable("the keystore is closed")
-        return await deferToThreadPool(self._reactor, pool, call, *arguments)

@@ -1,0 +1,99 @@
+from importlib.metadata import version
+
+from twisted.internet import reactor
+
+from s3shield.core.config import ConfigError
+from s3shield.core.http.messages import Request
+from s3shield.core.keys.provider import KeyDisabled, ProviderUnavailable, Unsupported
+from s3shield.core.service import Worker
+from tests.core.keys.faulty import Faulty
+from tests.xks.harness import ClockedCase, config
+from xks import tap
+
+TEST_KEY = "xks-health-check"
+
+
+class HealthTests(ClockedCase):
+    async def statuses(self):
+        fleet = (await self.ok("health"))["ekmFleetDetails"]
+        return {manager["id"]: manager["healthStatus"] for manager in fleet}
+
+    async def ping(self):
+        return (await self.proxy.handle(Request("GET", "/ping"))).status
+
+    async def test_the_answer_has_every_field_and_asks_no_key_manager(self):
+        await self.start(fleet_size=3)
+        self.assertEqual({name for _, name in self.kms.calls}, {TEST_KEY})
+        self.kms.calls.clear()
+        expected = {
+            "xksProxyFleetSize": 3,
+            "xksProxyVendor": "s3shield",
+            "xksProxyModel": f"s3shield xks {version('s3shield')}",
+            "ekmVendor": self.kms.vendor,
+            "ekmFleetDetails": [{"id": "main", "model": self.kms.model, "healthStatus": "ACTIVE"}],
+        }
+        self.assertEqual(await self.ok("health"), expected)
+        self.assertEqual(self.kms.calls, [])
+
+    async def test_each_key_manager_has_its_own_status(self):
+        await self.start({"main": self.kms, "spare": Faulty()})
+        for failure, status in [
+            (ProviderUnavailable(), "UNAVAILABLE"),
+            (KeyDisabled(), "DEGRADED"),
+            (ValueError(), "UNAVAILABLE"),
+            (None, "ACTIVE"),
+        ]:
+            self.kms.failure = failure
+            self.clock.advance(15)
+            self.assertEqual(await self.statuses(), {"main": status, "spare": "ACTIVE"})
+
+    async def test_slow_is_degraded_and_hung_is_unavailable(self):
+        await self.start({"main": self.kms, "spare": Faulty()})
+        self.kms.slow.add(TEST_KEY)
+        self.clock.pump([15, 1])
+        self.kms.release()
+        self.assertEqual((await self.statuses())["main"], "DEGRADED")
+        self.kms.slow.add(TEST_KEY)
+        self.clock.pump([5] * 20)
+        self.assertEqual(await self.statuses(), {"main": "UNAVAILABLE", "spare": "ACTIVE"})
+        self.assertEqual(len(self.kms.held), 1)
+
+    async def test_no_success_when_nothing_can_serve(self):
+        self.kms.failure = ProviderUnavailable()
+        await self.start()
+        await self.refuses("500 Internal", "health")
+        self.assertEqual(await self.ping(), 503)
+        self.kms.failure = None
+        self.clock.advance(15)
+        self.assertEqual((await self.statuses(), await self.ping()), ({"main": "ACTIVE"}, 200))
+
+    async def test_a_result_older_than_a_minute_is_not_used(self):
+        await self.start()
+        self.clock.rightNow += 61  # As if the process had been suspended.
+        await self.refuses("500 Internal", "health")
+        self.assertRaises(ConfigError, config, health={"interval-seconds": 60})
+
+    async def test_ten_key_managers_at_most_and_the_worst_among_them(self):
+        self.kms.failure = ProviderUnavailable()
+        await self.start({f"p{n}": Faulty() for n in range(11)} | {"main": self.kms})
+        statuses = await self.statuses()
+        self.assertEqual((len(statuses), statuses["main"]), (10, "UNAVAILABLE"))
+
+    async def test_a_test_key_that_cannot_be_made_is_degraded(self):
+        async def create(name):
+            raise Unsupported("use the vendor's tools")
+
+        self.kms.create = create
+        self.kms.missing.add(TEST_KEY)
+        await self.start()
+        self.assertEqual(await self.statuses(), {"main": "DEGRADED"})
+
+    async def test_a_provider_that_cannot_do_xks_is_refused_at_start(self):
+        tsp = {"type": "tsp", "url": "http://127.0.0.1:1", "api-key": "k"}
+        with self.assertRaisesRegex(ConfigError, "'main' cannot serve XKS"):
+            tap.build(config(keys={"providers": {"main": tsp}}), reactor, Worker())
+        encrypt, decrypt = self.kms.encrypt, self.kms.decrypt
+        self.kms.encrypt = lambda name, text, aad, version: encrypt(name, text, b"", version)
+        self.kms.decrypt = lambda name, sealed, aad: decrypt(name, sealed, b"")
+        with self.assertRaisesRegex(ConfigError, "ignores associated data"):
+            await self.start()

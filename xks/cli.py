@@ -1,0 +1,56 @@
+"""The `xks` command."""
+
+import json
+import os
+from argparse import ArgumentTypeError, Namespace
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from s3shield.core import commands
+from s3shield.core.config import load_part
+from s3shield.core.keys import commands as keys_commands
+from s3shield.core.keys.config import KeysConfig
+from xks import audit_verify, check, routing
+from xks.credentials import Credential
+
+
+def main(argv: Sequence[str] | None = None) -> NoReturn:
+    registrars = [
+        keys_commands.registrar(lambda path: load_part(KeysConfig, path, "keys")),
+        _register_credentials,
+        check.register,
+        audit_verify.register,
+    ]
+    commands.run("xks", "Tools for the AWS KMS External Key Store proxy.", registrars, argv)
+
+
+def _register_credentials(subparsers: commands.Subparsers) -> None:
+    summary = "make a SigV4 credential, as the JSON file that the KMS console takes"
+    parser = subparsers.add_parser("credentials", help=summary, description=summary)
+    parser.add_argument("--path-prefix", type=_prefix, default="", metavar="PREFIX")
+    parser.add_argument(
+        "--output", type=Path, metavar="FILE", help="write the JSON here; print the config's entry"
+    )
+    parser.set_defaults(run=_make_credentials)
+
+
+def _prefix(text: str) -> str:
+    try:
+        return routing.path_prefix(text)
+    except ValueError as error:
+        raise ArgumentTypeError(str(error)) from None
+
+
+async def _make_credentials(reactor: Any, args: Namespace) -> int:
+    credential = Credential.generate()
+    document = json.dumps(credential.console_document(args.path_prefix), indent=2)
+    if args.output is None:
+        print(document)
+        return 0
+    with open(args.output, "x", opener=lambda path, flags: os.open(path, flags, 0o600)) as file:
+        print(document, file=file)
+    secret_key = credential.secret_key.reveal()
+    print(f"# Upload {args.output} to the KMS console, and add this to the store's credentials:")
+    print(f'{{ access-key = "{credential.access_key}", secret-key = "{secret_key}" }}')
+    return 0

@@ -1,0 +1,70 @@
+"""The config file of `twistd xks`."""
+
+import math
+
+from attrs import Factory, field, frozen
+from attrs.validators import gt, optional
+
+from s3shield.core.keys.config import KeysConfig
+from s3shield.core.keys.remote import RemoteConfig
+from s3shield.core.service import ServiceConfig
+from xks import routing
+from xks.audit import AuditConfig
+from xks.authorization import RuleConfig
+from xks.credentials import Credential
+from xks.health import HealthConfig
+
+
+@frozen(kw_only=True)
+class QuotaConfig:
+    requests_per_second: float = field(validator=gt(0))
+    burst: int | None = field(default=None, validator=optional(gt(0)))
+
+    @property
+    def depth(self) -> int:
+        return self.burst or math.ceil(self.requests_per_second)
+
+
+@frozen(kw_only=True)
+class StoreConfig:
+    path_prefix: str = field(default="", converter=routing.path_prefix)
+    keys: tuple[str, ...]
+    credentials: tuple[Credential, ...]
+    enabled: bool = True
+    quota: QuotaConfig | None = None
+    rules: tuple[RuleConfig, ...] | None = None
+    opa: RemoteConfig | None = None
+
+    def __attrs_post_init__(self) -> None:
+        if not self.credentials:
+            raise ValueError("credentials is empty; `xks credentials` makes a pair")
+        if len({credential.access_key for credential in self.credentials}) < len(self.credentials):
+            raise ValueError("two credentials have the same access-key")
+        for pattern in self.keys:
+            if not routing.is_key_id(pattern.replace("*", "x").replace("?", "x")):
+                raise ValueError(
+                    "keys holds key ids (up to 128 letters, digits, '.', '-' and '_'), "
+                    "with * and ? as wildcards"
+                )
+
+
+@frozen(kw_only=True)
+class Config(ServiceConfig):
+    stores: tuple[StoreConfig, ...]
+    keys: KeysConfig
+    allow_plain_http: bool = False
+    # KMS gives up at 250 ms, the network included.
+    timeout_seconds: float = field(default=0.2, validator=gt(0))
+    fleet_size: int = field(default=1, validator=gt(0))
+    audit: AuditConfig = Factory(AuditConfig)
+    health: HealthConfig = Factory(HealthConfig)
+
+    def __attrs_post_init__(self) -> None:
+        if self.tls is None and not self.allow_plain_http:
+            raise ValueError(
+                "tls is missing; if something in front ends TLS, set allow-plain-http = true"
+            )
+        if not self.stores:
+            raise ValueError("stores is empty")
+        if len({store.path_prefix for store in self.stores}) < len(self.stores):
+            raise ValueError("two stores have the same path-prefix")

@@ -1,0 +1,226 @@
+"""The XKS proxy: route, authenticate, authorize, operate; then audit, whatever happened.
+
+All that can wait on another service runs under one deadline, in a queue for its key. With a local
+key in memory nothing waits, so a request uses no thread and sets no timer.
+"""
+
+import time
+import traceback
+from functools import lru_cache
+from typing import Any
+
+from attrs import evolve
+from prometheus_client import Counter, Histogram
+from twisted.logger import Logger
+
+from s3shield.core.config import ConfigError
+from s3shield.core.http.messages import BytesBody, Request, Response, TransportError
+from s3shield.core.keys.calls import Lanes
+from s3shield.core.keys.keyring import Keyring
+from s3shield.core.keys.provider import CipherProvider, KeyFailure, KeyNotFound
+from s3shield.core.service import Worker
+from xks import messages, operations
+from xks.audit import UNRECORDED, AuditLog
+from xks.authorization import Question
+from xks.config import Config
+from xks.credentials import authenticate
+from xks.errors import Error, XksError
+from xks.health import Health
+from xks.messages import DecryptRequest, Document, EncryptRequest
+from xks.routing import Operation, is_key_id, route
+from xks.store import Store
+
+PING_PATH = "/ping"
+
+REQUESTS = Counter("xks_requests", "Requests answered", ["store", "operation", "outcome"])
+REQUEST_SECONDS = Histogram(
+    "xks_request_seconds",
+    "Time from a request's head to its answer",
+    ["operation"],
+    buckets=(0.001, 0.005, 0.025, 0.05, 0.1, 0.2, 0.25, 1),
+)
+
+log = Logger()
+
+
+def cipher_providers(keyring: Keyring) -> dict[str, CipherProvider]:
+    providers = {}
+    for name, provider in keyring.providers.items():
+        if not isinstance(provider, CipherProvider):
+            raise ConfigError(
+                f"the key provider {name!r} cannot serve XKS: "
+                f"{provider.model} does not do AES-GCM on the caller's data"
+            )
+        providers[name] = provider
+    return providers
+
+
+class XksProxy:
+    def __init__(
+        self,
+        reactor: Any,
+        config: Config,
+        worker: Worker,
+        keyring: Keyring,
+        health: Health,
+        audit: AuditLog,
+    ) -> None:
+        self._reactor = reactor
+        self._config = config
+        self._worker = worker
+        self._keyring = keyring
+        self._providers = cipher_providers(keyring)
+        self._health = health
+        self._audit = audit
+        self._lanes = Lanes(reactor, config.keys.calls_per_tenant)
+        self._stores = self._build_stores(config)
+        self._retired: list[Store] = []
+
+    async def start(self) -> None:
+        try:
+            await self._audit.start()
+            await self._keyring.start()
+            await self._health.start()
+        except Exception:
+            await self.stop()
+            raise
+
+    async def stop(self) -> None:
+        for store in (*self._retired, *self._stores.values()):
+            await store.policy.close()
+        await self._audit.stop()
+        await self._health.stop()
+        await self._keyring.stop()
+
+    async def reload(self, config: Config) -> None:
+        stores = self._build_stores(config)
+        fixed = {name: getattr(self._config, name) for name in ("keys", "audit", "health")}
+        for name, value in fixed.items():
+            if getattr(config, name) != value:
+                log.warn("the change to {name} takes effect at the next restart", name=name)
+        # Requests in flight still use the stores of a moment ago, so those close at the next reload.
+        finished, self._retired = self._retired, list(self._stores.values())
+        self._config, self._stores = evolve(config, **fixed), stores
+        for store in finished:
+            await store.policy.close()
+
+    def ready(self) -> bool:
+        return self._health.can_serve() and not self._audit.is_stuck
+
+    async def handle(self, request: Request) -> Response:
+        if request.target == PING_PATH and request.method in ("GET", "HEAD"):
+            ready = self.ready()
+            return _response(200 if ready else 503, {"ready": ready})
+        started = self._reactor.seconds()
+        record: Document = {"time": _timestamp(started), "peer": request.peer}
+        try:
+            outcome: Document | XksError = await self._serve(request, record, started)
+        except XksError as error:
+            outcome = error
+        except KeyFailure as failure:
+            outcome = XksError.from_failure(failure)
+        except TransportError:
+            outcome = XksError(Error.VALIDATION, "The body was cut short.")
+        except Exception as error:
+            # Without its message, which could quote the request.
+            frames = "".join(traceback.format_tb(error.__traceback__))
+            log.error("{kind} in a request:\n{frames}", kind=type(error).__name__, frames=frames)
+            outcome = XksError(Error.INTERNAL, "The proxy failed; see its log.")
+        return self._conclude(record, started, outcome)
+
+    def refuse(self, status: int, message: str) -> Response:
+        kinds = {501: Error.UNSUPPORTED_OPERATION, 503: Error.THROTTLING}
+        error = kinds.get(status, Error.VALIDATION if status < 500 else Error.INTERNAL)
+        now = self._reactor.seconds()
+        return self._conclude({"time": _timestamp(now)}, now, XksError(error, message))
+
+    async def _serve(self, request: Request, record: Document, started: float) -> Document:
+        if self._audit.is_stuck:
+            raise XksError(Error.INTERNAL, "The audit log cannot be written.")
+        where = route(request.method, request.target, self._stores)
+        record["store"], record["operation"], record["key"] = where
+        store = self._stores[where.prefix]
+        access_key, body = await authenticate(request, store.secret_keys, started)
+        record["credential"] = access_key
+        document = messages.parse_body(body)
+        metadata = record["metadata"] = messages.request_metadata(document, where.operation)
+        if not store.enabled:
+            raise XksError(Error.INVALID_STATE, "This key store is disabled.")
+        if where.operation is Operation.HEALTH:
+            return self._health.report(self._config.fleet_size)
+        if store.quota and not store.quota.admit():
+            raise XksError(Error.THROTTLING, "This key store's request quota is used up.")
+        if not is_key_id(where.key_id):
+            message = "A key id has up to 128 letters, digits, periods, hyphens and underscores."
+            raise XksError(Error.VALIDATION, message)
+        question = Question(where, access_key, metadata)
+        return await self._lanes.run(
+            f"{where.prefix}/{where.key_id}",
+            lambda: self._operate(store, question, document, record),
+            self._config.timeout_seconds,
+        )
+
+    async def _operate(
+        self, store: Store, question: Question, document: Document, record: Document
+    ) -> Document:
+        await store.policy.authorize(question)
+        _, operation, key_id = question.route
+        if key_id not in store.keys or self._health.is_test_key(key_id):
+            raise KeyNotFound(f"there is no key named {key_id!r}")
+        provider = record["provider"] = self._keyring.route(key_id)
+        keys = self._providers[provider]
+        if operation is Operation.ENCRYPT:
+            plain = EncryptRequest.parse(document)
+            return await operations.encrypt(keys, await keys.describe(key_id), plain)
+        if operation is Operation.DECRYPT:
+            sealed = DecryptRequest.parse(document)
+            return await operations.decrypt(keys, await keys.describe(key_id), sealed)
+        return operations.key_metadata(await keys.describe(key_id))
+
+    def _conclude(self, record: Document, started: float, outcome: Document | XksError) -> Response:
+        if isinstance(outcome, XksError):
+            response = _response(outcome.status, outcome.document())
+            record.update(status=outcome.status, outcome=outcome.name, message=outcome.message)
+            if outcome.rule:
+                record["rule"] = outcome.rule
+        else:
+            response = _response(200, outcome)
+            record.update(status=200, outcome="ok")
+        seconds = self._reactor.seconds() - started
+        record["ms"] = round(seconds * 1000, 3)
+        if self._audit.is_stuck and not response.ok:
+            UNRECORDED.inc()
+        else:
+            self._audit.write(record)
+        count, duration = _meters(record.get("store"), record.get("operation"), record["outcome"])
+        count.inc()
+        duration.observe(seconds)
+        return response
+
+    def _build_stores(self, config: Config) -> dict[str, Store]:
+        return {
+            each.path_prefix: Store(self._reactor, each, self._worker) for each in config.stores
+        }
+
+
+def _response(status: int, document: Document) -> Response:
+    headers = {"content-type": "application/json"}
+    if status == 405:
+        headers["allow"] = "POST"
+    return Response(status, headers, BytesBody(messages.to_json(document).encode()))
+
+
+@lru_cache(maxsize=1024)
+def _meters(prefix: str | None, operation: str | None, outcome: str) -> tuple[Counter, Histogram]:
+    store = "none" if prefix is None else prefix or "/"
+    operation = operation or "none"
+    return REQUESTS.labels(store, operation, outcome), REQUEST_SECONDS.labels(operation)
+
+
+def _timestamp(seconds: float) -> str:
+    return f"{_whole_seconds(int(seconds))}.{int(seconds % 1 * 1000):03}Z"
+
+
+@lru_cache(maxsize=1)
+def _whole_seconds(seconds: int) -> str:
+    return time.strftime("%Y-%m-%dT%H:%M:%S", time.gmtime(seconds))
