@@ -14,6 +14,7 @@ mon host = {monitor}
 public addr = 127.0.0.1
 cluster addr = 127.0.0.1
 ms bind msgr1 = false
+ms mon client mode = crc
 auth cluster required = none
 auth service required = none
 auth client required = none

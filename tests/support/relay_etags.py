@@ -89,8 +89,11 @@ class Etags:
         def show_entry(entry):
             key = text_of("Key", entry)
             listed = call.bucket, unquote_plus(key) if b"<EncodingType>" in answer.body else key
-            listed_version = text_of("VersionId", entry)
-            return _in_etag(lambda stored: self._shown(listed, listed_version, stored), entry)
+            # SeaweedFS lists an SSE-C version with its ciphertext's MD5, so go by the version's id.
+            for written_version, _, shown in reversed(self._writes[listed]):
+                if (written_version or "null") == text_of("VersionId", entry):
+                    return _in_etag(lambda _, shown=shown: shown, entry)
+            return _in_etag(lambda stored: self._shown(listed, None, stored), entry)
 
         if etag := answer.headers["etag"]:
             put(answer.headers, "ETag", DIGEST.sub(lambda found: show(found[0]), etag))

@@ -1,0 +1,63 @@
+# Every target installs what it needs first. docs/development.md describes them.
+PYTHON ?= python3
+TESTS ?= tests
+JOBS ?= 2
+
+BIN = .venv/bin
+TRIAL = $(BIN)/trial $(if $(filter-out 1,$(JOBS)),--jobs=$(JOBS))
+NODE_PACKAGES = tests/node/node_modules/.package-lock.json
+TEST_PACKAGES = curl gcc git haproxy libc6-dev openssl restic s3cmd softhsm2 systemd
+
+.PHONY: test test-ceph test-install test-tools demo lint bench soak fuzz clean
+.SECONDARY:
+
+test: test-tools
+	$(TRIAL) $(TESTS)
+
+test-ceph: TESTS = tests.integration
+test-ceph: test-tools
+	@.ci/debian-packages radosgw ceph-base ceph-mon ceph-osd
+	S3SHIELD_TEST_STORE=ceph $(TRIAL) $(TESTS)
+
+test-install: test-tools
+	S3SHIELD_TEST_CLEAN_INSTALL=1 $(BIN)/trial tests.test_packaging
+
+demo: .venv/demo.extra
+	@exec $(BIN)/python -m demo
+
+lint: .venv/lint.extra .venv/test.extra
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+bench: .venv/test.extra .venv/bench.extra
+	@.ci/debian-packages nginx wrk
+	$(BIN)/python -m bench $(ARGS)
+
+soak: test-tools
+	$(BIN)/python -m tests.soak $(ARGS)
+
+fuzz: .venv/test.extra .venv/fuzz.extra
+	$(BIN)/python -m tests.fuzz $(ARGS)
+
+clean:
+	rm -rf .venv build dist *.egg-info _trial_temp* tests/node/node_modules
+
+# Without root the packages are named, and the tests that need them skip.
+test-tools: .venv/test.extra $(NODE_PACKAGES)
+	@.ci/debian-packages $(TEST_PACKAGES) || [ "$$(id -u)" != 0 ]
+
+$(BIN)/pip:
+	@$(PYTHON) -c 'import ensurepip' 2>/dev/null || .ci/debian-packages python3-venv
+	@$(PYTHON) -m venv .venv
+
+# compat puts the checkout on sys.path, which is where twistd looks for plugins.
+.venv/%.extra: setup.py | $(BIN)/pip
+	@echo "Installing s3shield[$*] into .venv"
+	@$(BIN)/pip install --quiet --editable '.[$*]' --config-settings editable_mode=compat
+	@touch $@
+
+$(NODE_PACKAGES): tests/node/package-lock.json
+	@command -v npm >/dev/null || .ci/debian-packages nodejs npm || true
+	@if command -v npm >/dev/null; then cd tests/node && npm ci --silent; fi

@@ -1,0 +1,109 @@
+"""`make demo`: both services before a real store, all on loopback and gone at Ctrl-C.
+
+It borrows the tests' launchers. Every line it prints reports what a real request did.
+"""
+
+import shlex
+import signal
+import sys
+import time
+from base64 import b64decode
+from contextlib import suppress
+
+from botocore.exceptions import ClientError
+
+from tests.support.processes import require, wait_until
+from tests.support.proxy import Proxy
+from tests.support.s3 import OWNER, REGION
+from tests.support.seaweed import seaweed
+from tests.support.xks import Xks, b64
+
+BUCKET = "demo"
+REPORTS = {"acme": "Acme sold 12 anvils.", "globex": "Globex bought a volcano."}
+
+
+def read(s3, tenant):
+    """The tenant's report, or the error in its place."""
+    try:
+        answer = s3.get_object(Bucket=BUCKET, Key=f"{tenant}/report.txt")
+    except ClientError as error:
+        status = error.response["ResponseMetadata"]["HTTPStatusCode"]
+        return f"{status} {error.response['Error']['Code']}"
+    return answer["Body"].read().decode()
+
+
+def show(label, outcome, expected):
+    print(f"   {label:<20}{outcome}")
+    if outcome != expected:
+        sys.exit(f"The demo went wrong: expected {expected!r}.")
+
+
+def show_reports(proxy, expected):
+    for tenant, report in expected.items():
+        # A running proxy takes up to a second to notice a change to the keystore.
+        with suppress(AssertionError):
+            wait_until(lambda t=tenant, r=report: read(proxy.s3, t) == r, "the change", 5)
+        show(f"{tenant}/report.txt", read(proxy.s3, tenant), report)
+
+
+def show_s3_proxy():
+    store = seaweed()
+    store.s3.create_bucket(Bucket=BUCKET)
+    mapping = [{"capture-tenant-regex": f"{BUCKET}/([^/]+)/.*"}]
+    proxy = Proxy(mapping, via=store, keys={"cache-seconds": 0})
+    print(f"SeaweedFS is at {store.endpoint}, and s3shield before it at {proxy.endpoint}\n")
+
+    print("1. Two tenants upload through the proxy, and read back")
+    for tenant, report in REPORTS.items():
+        proxy.s3.put_object(Bucket=BUCKET, Key=f"{tenant}/report.txt", Body=report)
+    show_reports(proxy, REPORTS)
+
+    print("2. The store refuses a direct read, even with its owner's credentials")
+    show("acme/report.txt", read(store.s3, "acme"), "400 InvalidArgument")
+
+    print("3. `s3shield keys disable acme` locks out that tenant alone")
+    proxy.keys("disable", "acme")
+    show_reports(proxy, {**REPORTS, "acme": "403 AccessDenied"})
+
+    print("4. `s3shield keys enable acme` lets it back in")
+    proxy.keys("enable", "acme")
+    show_reports(proxy, {"acme": REPORTS["acme"]})
+    return proxy
+
+
+def show_xks():
+    xks = Xks(mtls=True)
+    xks.keys("create", "demo")
+    print(f"5. An XKS round trip as AWS KMS makes it, with SigV4 and mTLS, at {xks.url}")
+    message = b"a data key from KMS"
+    status, sealed = xks.call("keys/demo/encrypt", plaintext=b64(message))
+    if status != 200:
+        sys.exit(f"The demo went wrong: Encrypt answered {status} {sealed}.")
+    print(f"   {'Encrypt':<20}{message.decode()} -> {sealed['ciphertext']}")
+    opened = xks.call("keys/demo/decrypt", **sealed)[1]
+    show("Decrypt", b64decode(opened.get("plaintext", "")).decode(), message.decode())
+    return xks
+
+
+def main():
+    sys.stdout.reconfigure(line_buffering=True)
+    for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+        signal.signal(number, lambda *_: sys.exit(0))  # the launchers clean up at exit
+    proxy, xks = show_s3_proxy(), show_xks()
+
+    credentials = f"AWS_ACCESS_KEY_ID={OWNER.access_key} AWS_SECRET_ACCESS_KEY={OWNER.secret_key}"
+    command = [require("aws"), "s3", "cp", f"s3://{BUCKET}/acme/report.txt", "-"]
+    command += ["--endpoint-url", proxy.endpoint, "--ca-bundle", str(proxy.ca_file)]
+    command += ["--region", REGION]
+    print(f"\nTry it from another terminal:\n\n{credentials} {shlex.join(command)}")
+    print(f"\nThe proxy's config is {proxy.config_path}\nCtrl-C stops everything and deletes it.")
+
+    children = [proxy.child, xks.child, proxy.store.child]
+    while all(child.process.poll() is None for child in children):
+        time.sleep(1)
+    stopped = next(child for child in children if child.process.poll() is not None)
+    sys.exit(f"{stopped.name} stopped by itself:\n{stopped.log[-2000:]}")
+
+
+if __name__ == "__main__":
+    main()
