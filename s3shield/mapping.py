@@ -221,16 +221,20 @@ class _RuleReader:
         if r"\C" in pattern.replace("\\\\", ""):
             self._fail(r"\C could split a character; use . instead")
         try:
-            return _compile(pattern)
+            compiled = _compile(pattern)
         except re2.error as error:
-            reason = error.args[0].decode(errors="replace")
-        if re.search(r": \(\?<?[=!]", reason):
-            self._fail("look-ahead and look-behind are not supported; use an earlier rule instead")
-        if re.search(r": (\\[1-9k]|\(\?P=)", reason):
-            self._fail("back-references are not supported")
-        self._fail(f"the pattern is not valid RE2: {reason[:200]!r}")
+            self._fail(_explain(error.args[0].decode(errors="replace")))
+        return compiled
 
     def _fail(self, problem: str) -> NoReturn:
         line = hocon.line_of(self.node)
         where = f"line {line}, rule {self.number}" if line else f"rule {self.number}"
         raise MappingError(f"{where}: {problem}") from None
+
+
+def _explain(reason: str) -> str:
+    if re.search(r": \(\?<?[=!]", reason):
+        return "look-ahead and look-behind are not supported; use an earlier rule instead"
+    if re.search(r": (\\[1-9k]|\(\?P=)", reason):
+        return "back-references are not supported"
+    return f"the pattern is not valid RE2: {reason[:200]!r}"

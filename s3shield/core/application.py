@@ -1,6 +1,7 @@
 """What a service gives the runtime, and how one process runs it behind an HTTP server."""
 
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, Generic, Protocol, TypeVar
 
 from attrs import Factory, field, frozen, validators
@@ -34,6 +35,8 @@ class Worker:
 
     index: int = 0
     count: int = 1
+    # Shared by the workers of one run, and removed after it. None if there is one process.
+    directory: Path | None = None
 
 
 C = TypeVar("C", bound=ServiceConfig)
@@ -56,7 +59,8 @@ class Application(Protocol[C_contra]):
 
     def ready(self) -> bool: ...
 
-    async def stop(self) -> None: ...
+    async def stop(self) -> None:
+        """Runs after the drain, and after a start that failed or was cut short."""
 
 
 Build = Callable[[C, Any, Worker], Application[C]]
@@ -105,10 +109,12 @@ class Server(Generic[C]):
         if listener:
             await listener.close()
             await self._http.drain(self._config.drain_seconds)
-        if self._started:
-            with _log.failuresHandled("The service did not stop cleanly"):
-                stopping = Deferred.fromCoroutine(self._application.stop())
-                await stopping.addTimeout(STOP_SECONDS, self._reactor)
+        try:
+            stopping = Deferred.fromCoroutine(self._application.stop())
+            await stopping.addTimeout(STOP_SECONDS, self._reactor)
+        except Exception:
+            if self._started:
+                _log.failure("The service did not stop cleanly")
 
 
 def explain(error: BaseException) -> str:

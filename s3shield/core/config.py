@@ -40,8 +40,10 @@ _NUMBERS = {
     int: (re.compile(r"[-+]?[0-9]{1,30}(?=(\.0*)?\Z)"), "a whole number"),
     float: (re.compile(r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?\Z"), "a number"),
 }
-# Anything else under an unknown key may be part of a secret that lacked its quotes.
-_LOOKS_LIKE_A_KEY = re.compile(r"[A-Za-z][a-z]*(?:[-_.]?[A-Za-z][a-z]+)*[0-9]?")
+# Any other key or variable may be a secret, or part of one that lacked its quotes.
+_LOOKS_LIKE_A_NAME = re.compile(
+    r"[A-Za-z][0-9]?[a-z]*+(?:[-_.][a-z][a-z0-9]*+|[A-Z][a-z]{2,}+)*+|[A-Z]++|[A-Z0-9]++_[A-Z0-9_]++"
+)
 
 
 class ConfigError(Exception):
@@ -109,7 +111,8 @@ class _Place:
     def fail(self, problem: str) -> NoReturn:
         line = hocon.line_of(self.node) if self.key else None
         where = f"{self.file}, line {line}" if line else str(self.file)
-        raise ConfigError(": ".join(filter(None, [where, self.key, problem]))) from None
+        key = self.key if self.key.isprintable() else ascii(self.key)
+        raise ConfigError(": ".join(filter(None, [where, key, problem]))) from None
 
     def child(self, name: str) -> "_Place":
         return _Place(self.file, f"{self.key}.{name}".lstrip("."), self.table().get(name))
@@ -126,7 +129,9 @@ class _Place:
 
     def expected(self, what: str) -> NoReturn:
         if isinstance(self.node, Unset):
-            self.fail(f"${{{self.node.name}}} is not set in the environment or in this file")
+            self.fail(
+                f"${{{_shown(self.node.name)}}} is not set in the environment or in this file"
+            )
         self.fail(f"expected {what}")
 
 
@@ -217,8 +222,7 @@ def _secret(place: _Place) -> Secret:
         return _secret_file(place.child("file"))
     elif list(place.node) == ["env"]:
         if (name := place.child("env").text()) not in os.environ:
-            shown = name if re.fullmatch(r"[A-Z]+(_[A-Z0-9]+)*", name) else "named here"
-            place.fail(f"the environment variable {shown} is not set")
+            place.fail(f"the environment variable {_shown(name)} is not set")
         text = os.environ[name].strip()
     else:
         place.expected(forms)
@@ -254,9 +258,13 @@ def _instance(cls: type, place: _Place) -> Any:
 
 def _refuse_unknown(key: str, known: list[str], place: _Place) -> NoReturn:
     fix = suggestion(key, known)
-    if _LOOKS_LIKE_A_KEY.fullmatch(key[:64]) or fix.endswith("?"):
-        place.child(key).fail(f"unknown key; {fix}")
-    attrs.evolve(place.child(key), key=place.key or "top level").fail(f"unknown key; {fix}")
+    name = key if fix.endswith("?") else _shown(key)
+    shown = f"{place.key}.{name}" if place.key else name
+    _Place(place.file, shown, place.table()[key]).fail(f"unknown key; {fix}")
+
+
+def _shown(name: str) -> str:
+    return name if _LOOKS_LIKE_A_NAME.fullmatch(name) else "..."
 
 
 def _validated(cls: type, values: dict[str, Any], fields: dict[str, Any], place: _Place) -> Any:

@@ -4,13 +4,12 @@ With one worker the application runs in this process. With more, a `Supervisor` 
 and the same steps drive the workers through it.
 """
 
-import atexit
 import os
 import signal
 import sys
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, ClassVar, Generic, NoReturn
+from typing import Any, ClassVar, Generic
 
 from attrs import evolve
 from prometheus_client import Counter, Gauge, generate_latest
@@ -105,6 +104,7 @@ class MainService(Service, Generic[C]):
         self._log = Logger(namespace=name)
         self._systemd = Notifier(reactor)
         self._why_stopping = "Draining"
+        self._status = 0
         self._server: Server[C] | Supervisor | None = None
         self._admin: tuple[Listener, HttpServer] | None = None
         # Starting and reloading take turns; stopping cancels whichever is under way.
@@ -113,6 +113,7 @@ class MainService(Service, Generic[C]):
 
     def startService(self) -> None:
         super().startService()  # type: ignore[no-untyped-call]
+        self._reactor.addSystemEventTrigger("after", "shutdown", self._finish)
         self._reactor.callWhenRunning(self._systemd.start_watchdog)
         self._reactor.callWhenRunning(self._take_turn, self._start)
         signal.signal(
@@ -155,7 +156,7 @@ class MainService(Service, Generic[C]):
     def _give_up(self, error: Exception) -> None:
         self.running = False
         self._why_stopping = explain(error)
-        atexit.register(_exit, _exit_status(error))  # twistd itself always exits with 0.
+        self._status = _exit_status(error)
         if os.path.samestat(os.fstat(2), os.stat(os.devnull)):  # As it is for a daemon.
             self._log.critical("Cannot start: {problem}", problem=explain(error))
         else:
@@ -205,11 +206,12 @@ class MainService(Service, Generic[C]):
             await http.drain(0)
         self._systemd.stop_watchdog()
 
+    def _finish(self) -> None:
+        # twistd ends by raising the signal that stopped it, or else with 0 whatever has happened.
+        telemetry.standard_output().flush()
+        if self._status:
+            os._exit(self._status)
+
 
 def _exit_status(error: Exception) -> int:
     return 2 if isinstance(error, ConfigError) else 1
-
-
-def _exit(status: int) -> NoReturn:
-    telemetry.standard_output().flush()
-    os._exit(status)

@@ -1,7 +1,9 @@
 """Where a worker begins: `python -m s3shield.core.worker_main PLUGIN INDEX COUNT`."""
 
+import os
 import signal
 import sys
+from pathlib import Path
 from typing import Any
 
 from prometheus_client import values
@@ -18,11 +20,12 @@ def main(name: str, index: int, count: int) -> None:
     from twisted.plugin import getPlugins
 
     from s3shield.core.application import Worker
+    from s3shield.core.worker import METRICS_DIRECTORY
 
     reactor: Any = installed
     plugin: Any = next(plugin for plugin in getPlugins(IServiceMaker) if plugin.tapname == name)
     options = plugin.options()
-    options["worker"] = Worker(index, count)
+    options["worker"] = Worker(index, count, Path(os.environ[METRICS_DIRECTORY]))
     service = plugin.makeService(options)
     reactor.callWhenRunning(service.startService)
     reactor.addSystemEventTrigger("before", "shutdown", service.stopService)
