@@ -25,10 +25,13 @@ from s3shield.core.http.outgoing import Outgoing
 from s3shield.core.http.watchdog import Watchdog
 from s3shield.core.tls_session import TlsSession
 
-_SMALL_READ = 64 * 1024
-_LARGE_READ = 256 * 1024
+_READ_SIZE = 256 * 1024
 _HIGH_WATER = 64 * 1024  # with this much unread, the socket is left alone
 _LINGER_IDLE_SECONDS = 5
+
+# glibc hands buffers the size of ours back to the kernel and faults them in again for every piece,
+# which can double a relay's cost. Freeing one large block raises its thresholds: see mallopt(3).
+bytes(16 * _READ_SIZE)
 
 
 @implementer(IHalfCloseableProtocol, IPushProducer)
@@ -80,7 +83,8 @@ class Connection(Protocol):
     def connectionMade(self) -> None:
         if isinstance(self.transport, tcp.Connection):
             self._socket = self.transport.getHandle()
-            self.transport.SEND_LIMIT = 4 * _LARGE_READ
+            self.transport.bufferSize = _READ_SIZE
+            self.transport.SEND_LIMIT = 4 * _READ_SIZE
             with suppress(OSError):  # a UNIX socket
                 self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         # A socket tells a pull producer whenever its buffer empties, as direct writes must know.
@@ -93,11 +97,7 @@ class Connection(Protocol):
     def dataReceived(self, data: bytes) -> None:
         if self.ended is not None:
             self._keep_lingering()
-            return
-        if self._socket is not None:
-            # Python allocates the full size for every read, which small messages should not pay.
-            self.transport.bufferSize = _LARGE_READ if len(data) >= _SMALL_READ else _SMALL_READ
-        if self.tls is None:
+        elif self.tls is None:
             self.on_data(data)
         else:
             self._decrypt(self.tls, data)
@@ -146,6 +146,8 @@ class Connection(Protocol):
 
     def has_news(self) -> bool:
         """Whether data or a close has arrived that the reactor has yet to report."""
+        if self.tls is not None and self.tls.ended:
+            return True
         if self._socket is None:
             return False
         try:
