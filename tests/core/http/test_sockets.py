@@ -1,11 +1,11 @@
 """The server and the client against real peers, and each other, with TLS and without."""
 
+import contextlib
 import http.client
 import random
 import socket
 import ssl
 import time
-from contextlib import closing, suppress
 
 import boto3
 from attrs import evolve
@@ -40,9 +40,11 @@ async def forbid(request):
 
 def connect(origin):
     if origin.scheme == "http":
-        return closing(http.client.HTTPConnection(origin.authority, timeout=20))
+        return contextlib.closing(http.client.HTTPConnection(origin.authority, timeout=20))
     context = ssl.create_default_context(cafile=pki.authority().certificate)
-    return closing(http.client.HTTPSConnection(origin.authority, timeout=20, context=context))
+    return contextlib.closing(
+        http.client.HTTPSConnection(origin.authority, timeout=20, context=context)
+    )
 
 
 class Endless(GeneratedBody):
@@ -181,7 +183,7 @@ class TlsTests(SocketCase):
 
         def answer_twice():
             for _ in range(2):
-                with self.accept(listener) as peer, suppress(OSError):
+                with self.accept(listener) as peer, contextlib.suppress(OSError):
                     peer.recv(1000)
                     peer.setsockopt(socket.IPPROTO_TCP, socket.TCP_CORK, 1)
                     peer.sendall(b"HTTP/1.1 204 No Content\r\n\r\n")
