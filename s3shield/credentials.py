@@ -5,7 +5,16 @@ from fnmatch import fnmatchcase
 from attrs import Factory, frozen
 
 from s3shield.core.secret import Secret
-from s3shield.errors import access_denied
+from s3shield.errors import S3Error
+
+# The names of the keys that managed bucket encryption makes. They belong to no tenant.
+BUCKET_KEY_PREFIX = "s3shield-bucket-"
+
+
+class Forbidden(S3Error):
+    def __init__(self, action: str) -> None:
+        message = f"This credential may not {action} the objects of this tenant."
+        super().__init__(403, "AccessDenied", message)
 
 
 @frozen(kw_only=True)
@@ -45,12 +54,17 @@ class Caller:
         return cls(credential.access_key, upstream, credential.tenants, credential.admin)
 
     def require_read(self, tenant: str) -> None:
-        if not any(fnmatchcase(tenant, pattern) for pattern in self.tenants.read):
-            raise access_denied("This credential may not read the objects of this tenant.")
+        if not self._allowed(tenant, self.tenants.read):
+            raise Forbidden("read")
 
     def require_write(self, tenant: str) -> None:
-        if not any(fnmatchcase(tenant, pattern) for pattern in self.tenants.write):
-            raise access_denied("This credential may not write the objects of this tenant.")
+        if not self._allowed(tenant, self.tenants.write):
+            raise Forbidden("write")
+
+    def _allowed(self, tenant: str, patterns: tuple[str, ...]) -> bool:
+        if tenant.startswith(BUCKET_KEY_PREFIX):
+            return bool(patterns)
+        return any(fnmatchcase(tenant, pattern) for pattern in patterns)
 
 
 ANONYMOUS = Caller("anonymous", None, Tenants(read=(), write=()))

@@ -71,6 +71,10 @@ def set_text(parent: Element, tag: str, value: object) -> None:
     (SubElement(parent, tag) if child is None else child).text = str(value)
 
 
+def remove(parent: Element, prefix: str) -> None:
+    parent[:] = [child for child in parent if not child.tag.startswith(prefix)]
+
+
 def serialize(root: Element, namespace: bool = True) -> bytes:
     pieces: list[str] = []
 

@@ -1,0 +1,13 @@
+"""The `s3shield` command."""
+
+from typing import NoReturn
+
+from s3shield.core import commands
+from s3shield.core.config import load_part
+from s3shield.core.keys.commands import registrar
+from s3shield.core.keys.config import KeysConfig
+
+
+def main() -> NoReturn:
+    keys = registrar(lambda path: load_part(KeysConfig, path, "keys"))
+    commands.run("s3shield", "Manage the keys and objects of an s3shield proxy.", [keys])

@@ -1,0 +1,63 @@
+"""The S3 proxy's settings. docs/configuration.md describes each."""
+
+import re
+from pathlib import Path
+from typing import Literal
+
+from attrs import Factory, field, frozen, validators
+
+from s3shield.core.keys.config import KeysConfig
+from s3shield.core.keys.tsp_server import TspListenerConfig
+from s3shield.core.service import ServiceConfig
+from s3shield.credentials import Credential
+from s3shield.envelope import Mode
+from s3shield.journal import JournalConfig
+from s3shield.modes.framing import MAX_CHUNK_SIZE, MIN_CHUNK_SIZE
+from s3shield.store.upstream import UpstreamConfig
+
+
+@frozen(kw_only=True)
+class Config(ServiceConfig):
+    credentials: tuple[Credential, ...]
+    config_bucket: str
+    config_key: str = "tenant-mapping.conf"
+    keys: KeysConfig
+    upstream: UpstreamConfig = Factory(UpstreamConfig)
+
+    mode: Mode = "sse-c"
+    chunk_size: int = field(
+        default=1 << 20, validator=[validators.ge(MIN_CHUNK_SIZE), validators.le(MAX_CHUNK_SIZE)]
+    )
+    unmatched: Literal["plain", "reject"] = "plain"
+    tenant_header: bool = True
+    bucket_encryption: Literal["pass-through", "managed"] = "pass-through"
+    client_sse_c: Literal["reject", "ignore"] = "reject"
+    mapping_reload_seconds: float = field(default=600, validator=validators.gt(0))
+
+    domains: tuple[str, ...] = ()
+    anonymous: bool = False
+    max_skew_seconds: float = field(default=900, validator=validators.gt(0))
+    max_xml_bytes: int = field(default=8 << 20, validator=validators.gt(0))
+    keep_alive_seconds: float = field(default=5, validator=validators.gt(0))
+
+    tag_prefix: str = "ICL@"
+    expose_reserved_tags: bool = False
+    records_prefix: str = ".s3shield/"
+    journal: JournalConfig = Factory(JournalConfig)
+    access_log: Path | None = None
+    tsp_listener: TspListenerConfig | None = None
+
+    def __attrs_post_init__(self) -> None:
+        if not self.credentials:
+            raise ValueError("credentials must list at least one { access-key, secret-key }")
+        if len({credential.access_key for credential in self.credentials}) < len(self.credentials):
+            raise ValueError("credentials lists an access-key twice")
+        if not re.fullmatch(r"(?!aws:)[A-Za-z0-9_.:/=+@-]{1,100}", self.tag_prefix):
+            raise ValueError("tag-prefix must be letters, digits and any of _.:/=+-@")
+        if not re.fullmatch(r"((?!\.\.?/)[A-Za-z0-9_.-]+/)+", self.records_prefix):
+            raise ValueError('records-prefix must be a folder, like ".s3shield/"')
+        if self.mode == "sse-c" and not self.upstream.may_carry_keys:
+            raise ValueError(
+                "mode = sse-c sends keys to the store, so upstream.endpoint must be https. Use"
+                " mode = envelope, or set upstream.insecure-send-keys-over-plain-http = true"
+            )

@@ -1,0 +1,203 @@
+"""Keeps each object's key envelope in its tags, and finds it again when it is not there.
+
+S3 cannot write tags on condition that the object is unchanged, so any write of tags may land on a
+newer object and displace its envelope. Three things make that harmless. Every envelope is in the
+journal before its object exists. Whoever writes tags checks afterwards that they open the object.
+And whoever finds that they do not, writer or reader, puts the right envelope back.
+"""
+
+from collections.abc import AsyncIterator
+
+from attrs import evolve, field, frozen
+from prometheus_client import Counter
+from twisted.internet.interfaces import IReactorTime
+from twisted.logger import Logger
+
+from s3shield import s3xml, tags
+from s3shield.core.cache import Cache
+from s3shield.core.http.messages import TransportError
+from s3shield.core.keys.provider import CallContext, InvalidCiphertext, KeyFailure, KeyRefused
+from s3shield.envelope import Envelope
+from s3shield.errors import S3Error
+from s3shield.journal import Journal
+from s3shield.modes.framing import MAGIC
+from s3shield.modes.protections import Protections
+from s3shield.store.call import Call
+from s3shield.store.errors import StoreError
+from s3shield.store.sighting import Sighting, sight
+from s3shield.tags import ReservedTags, Tags
+
+log = Logger()
+HEALED = Counter("s3shield_envelopes_healed", "Key envelopes put back into an object's tags.")
+
+# Each round is lost only to another overwrite within a few milliseconds.
+ROUNDS = 20
+# Trying an SSE-C key costs a request. `repair` has the patience to try them all.
+CANDIDATES = 200
+
+
+class Unreadable(S3Error):
+    """The object is encrypted, and no envelope that we know of opens it."""
+
+
+def too_busy() -> S3Error:
+    return S3Error(503, "SlowDown", "The object is being overwritten faster than it can be read.")
+
+
+@frozen
+class Tagged:
+    tags: Tags = field(repr=False)
+    envelope: Envelope | None
+    # None where the object can be overwritten in place.
+    version_id: str | None
+
+    def pin(self, call: Call) -> Call:
+        if self.version_id is None:
+            return call
+        return evolve(call, location=evolve(call.location, version_id=self.version_id))
+
+
+@frozen
+class Healing:
+    envelope: Envelope | None
+    written: bool = False
+    # Why the tags could not be put right. The envelope is right all the same.
+    obstacle: str | None = None
+
+
+class Custody:
+    def __init__(
+        self,
+        clock: IReactorTime,
+        protections: Protections,
+        journal: Journal,
+        reserved: ReservedTags,
+    ) -> None:
+        self._reserved = reserved
+        self._protections = protections
+        self._journal = journal
+        # So that a locked-out tenant's requests do not each cost a search of the journal.
+        self._searched: Cache[tuple[str, Envelope], bool] = Cache(clock, 10_000, seconds=30)
+
+    async def read_tags(self, call: Call) -> Tagged:
+        answer = await call.aside({"tagging": ""}).ask("GET")
+        try:
+            found = tags.from_element(answer.document())
+        except s3xml.MalformedXML:
+            raise TransportError("the store's answer is not a set of tags") from None
+        version_id = answer.headers.get("x-amz-version-id") or call.location.version_id
+        return Tagged(
+            found, self._reserved.envelope(found), None if version_id == "null" else version_id
+        )
+
+    async def replace(self, call: Call, tagged: Tagged, envelope: Envelope | None) -> None:
+        """Writes `envelope` beside the user's tags. Follow with `heal` if no version is pinned."""
+        document = tags.to_document(self._reserved.join(tagged.tags, envelope))
+        await tagged.pin(call.aside({"tagging": ""})).ask("PUT", document)
+
+    async def heal(
+        self, call: Call, context: CallContext, limit: int | None = CANDIDATES
+    ) -> Healing:
+        """Makes the tags hold the envelope of the object that is there now."""
+        written = False
+        for _ in range(ROUNDS):
+            tagged = await self.read_tags(call)
+            try:
+                actual = await self.find(tagged.pin(call), tagged.envelope, context, limit)
+            except (Unreadable, KeyRefused, InvalidCiphertext):
+                if await self.read_tags(call) == tagged:
+                    raise
+                continue
+            if actual == tagged.envelope:
+                return Healing(actual, written)
+            if await self.read_tags(call) != tagged:
+                continue
+            try:
+                await self.replace(call, tagged, actual)
+            except (S3Error, TransportError) as error:
+                _warn("Could not restore the key envelope of", call, error)
+                return Healing(actual, written, str(error))
+            written = True
+            HEALED.inc()
+            log.warn("Restored the key envelope of {path!r}.", path=call.location.path)
+        raise too_busy()
+
+    async def check(self, call: Call, context: CallContext) -> None:
+        """Heals after a write of tags. What this misses, the next reader heals."""
+        try:
+            await self.heal(call, context)
+        except (S3Error, KeyFailure, TransportError) as error:
+            if not (isinstance(error, StoreError) and error.status == 404):
+                _warn("Could not check the key envelope of", call, error)
+
+    async def find(
+        self,
+        call: Call,
+        tagged: Envelope | None,
+        context: CallContext,
+        limit: int | None = CANDIDATES,
+    ) -> Envelope | None:
+        """The envelope that opens the object, or None if it is plain. Writes nothing."""
+        sighting = await sight(call)
+        if sighting.mode is None and not await _lost_its_marker(call, tagged, sighting):
+            return None
+        failure: KeyFailure | None = None
+        async for candidate in self._candidates(call, tagged, sighting, limit):
+            # A tenant who said no is not overruled by a wrapping from before a rewrap.
+            if isinstance(failure, KeyRefused) and _predates(candidate, tagged):
+                continue
+            try:
+                protection = await self._protections.unlock(candidate, context)
+            except (KeyRefused, InvalidCiphertext) as error:
+                failure = failure or error
+                if candidate == tagged and self._searched.get((call.location.path, candidate)):
+                    break
+                continue
+            if await protection.opens(call, sighting):
+                return candidate
+        if failure and tagged:
+            self._searched.put((call.location.path, tagged), True)
+        raise failure or _unreadable(tagged, sighting)
+
+    async def _candidates(
+        self, call: Call, tagged: Envelope | None, sighting: Sighting, limit: int | None
+    ) -> AsyncIterator[Envelope]:
+        if tagged and _could_be(tagged, sighting):
+            yield tagged
+        known = await self._journal.candidates(call.location)
+        for envelope in [e for e in known if e != tagged and _could_be(e, sighting)][:limit]:
+            yield envelope
+
+
+def _could_be(envelope: Envelope, sighting: Sighting) -> bool:
+    if sighting.marker and sighting.marker.key_id != envelope.key_id:
+        return False
+    return envelope.mode == (sighting.mode or "envelope")
+
+
+def _predates(candidate: Envelope, tagged: Envelope | None) -> bool:
+    if tagged is None or candidate.key_id != tagged.key_id:
+        return False
+    return candidate.generation < tagged.generation
+
+
+async def _lost_its_marker(call: Call, tagged: Envelope | None, sighting: Sighting) -> bool:
+    """Tells ciphertext whose metadata was replaced from a plain object with another's tags."""
+    if tagged is None or tagged.mode != "envelope" or not sighting.stored_size:
+        return False
+    if tagged.seal and tagged.seal.stored_size == sighting.stored_size:
+        return True
+    start = await call.aside().plus({"range": f"bytes=0-{len(MAGIC) - 1}"}).ask("GET")
+    return start.data == MAGIC
+
+
+def _unreadable(tagged: Envelope | None, sighting: Sighting) -> Unreadable:
+    if sighting.mode == "sse-c" and tagged is None:
+        message = "The object is stored with SSE-C, and s3shield has no record of its key."
+        return Unreadable(400, "InvalidRequest", message)
+    message = "The object is damaged, or neither its tags nor the journal hold its key."
+    return Unreadable(500, "InternalError", message)
+
+
+def _warn(what: str, call: Call, error: Exception) -> None:
+    log.warn("{what} {path!r}: {error!r}", what=what, path=call.location.path, error=str(error))

@@ -1,0 +1,1 @@
+"""The ways an object can be stored, behind one interface: `base.Protection`."""

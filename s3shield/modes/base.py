@@ -1,0 +1,99 @@
+"""The interface between the operations and the ways of storing an object."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from xml.etree.ElementTree import Element
+
+from attrs import frozen
+
+from s3shield.checksums import Checksum
+from s3shield.core.http.messages import Headers, Response
+from s3shield.envelope import Envelope
+from s3shield.payload import Payload
+from s3shield.store.call import Call
+from s3shield.store.errors import StoreError
+from s3shield.store.sighting import Sighting
+from s3shield.uploads import Upload
+
+
+class Misfit(Exception):
+    """The stored object may not be the one that this envelope is for."""
+
+    def __init__(self, error: StoreError | None = None) -> None:
+        super().__init__()
+        # What to tell the client if the envelope turns out to be right.
+        self.error = error
+
+
+@frozen
+class ChosenPart:
+    """One entry of a client's CompleteMultipartUpload, with the store's own ETag."""
+
+    number: int
+    etag: str
+    checksums: tuple[Checksum, ...] = ()
+
+
+@frozen
+class Completion:
+    """What to ask the store to complete, and what the object will then be."""
+
+    call: Call
+    parts: Sequence[ChosenPart]
+    envelope: Envelope | None
+    # The result's checksum elements, if the store's would be those of ciphertext.
+    result: dict[str, str] | None = None
+
+
+class Protection(ABC):
+    """How one object is stored, with its key at hand."""
+
+    envelope: Envelope | None
+
+    @property
+    @abstractmethod
+    def opaque_etag(self) -> bool:
+        """Whether the store's ETag looks like an MD5 of the client's data without being one."""
+
+    @abstractmethod
+    def for_payload(self, payload: Payload) -> "Protection":
+        """This new protection, with the envelope that it will have once `payload` is put."""
+
+    @abstractmethod
+    async def put(self, call: Call, payload: Payload) -> Response: ...
+
+    @abstractmethod
+    async def get(self, call: Call, method: str) -> Response:
+        """GET or HEAD. Raises `Misfit` rather than return another object's stored bytes."""
+
+    @abstractmethod
+    async def opens(self, call: Call, sighting: Sighting) -> bool:
+        """Whether the object now at the call's location is this one."""
+
+    @abstractmethod
+    async def attributes(self, call: Call) -> tuple[Headers, Element]: ...
+
+    @abstractmethod
+    def for_store(self, prefix: str) -> Headers | None:
+        """Key headers that let the store itself copy or query the plaintext. None if it cannot."""
+
+    @abstractmethod
+    def for_upload(self, call: Call) -> Call:
+        """The CreateMultipartUpload to send."""
+
+    @abstractmethod
+    async def put_part(
+        self, call: Call, upload: Upload, number: int, payload: Payload
+    ) -> Response: ...
+
+    @abstractmethod
+    async def list_parts(self, call: Call, upload: Upload) -> tuple[Headers, Element]: ...
+
+    @abstractmethod
+    async def completion(
+        self, call: Call, upload: Upload, parts: Sequence[ChosenPart]
+    ) -> Completion: ...
+
+    @abstractmethod
+    async def was_completed(self, call: Call, completion: Completion, sighting: Sighting) -> bool:
+        """Whether the stored object is what `completion` would have made."""

@@ -1,0 +1,211 @@
+"""Reads one `envelope` object: finds its layout, fetches the stored bytes, and decrypts them."""
+
+from collections.abc import AsyncIterator
+from contextlib import suppress
+
+from attrs import field, frozen
+
+from s3shield import ranges
+from s3shield.checksums import Checksum
+from s3shield.core.cache import Cache
+from s3shield.core.http.messages import (
+    Body,
+    BytesBody,
+    GeneratedBody,
+    Headers,
+    Response,
+    TransportError,
+)
+from s3shield.envelope import DataKey, Seal
+from s3shield.errors import S3Error, invalid_request
+from s3shield.modes.base import Misfit
+from s3shield.modes.framing import HEADER_SIZE, Damaged, Decryptor, Segment
+from s3shield.modes.layout import Layout, Part
+from s3shield.modes.streams import Frames, Plaintext
+from s3shield.store.call import Call
+from s3shield.store.errors import StoreError
+from s3shield.store.records import Records
+from s3shield.store.sighting import Sighting
+
+# These describe the ciphertext.
+STORED_ONLY = ("x-amz-checksum-", "x-amz-mp-parts-count", "content-range", "content-md5")
+
+
+def index_name(key_id: bytes, seal: Seal) -> str:
+    return f"indexes/{key_id.hex()}-{seal.proof.hex()}"
+
+
+class Indexes:
+    """What we have learned of objects, by index name. None of it can go stale."""
+
+    def __init__(self, records: Records) -> None:
+        self.records = records
+        clock = records.store.upstream.clock
+        self.layouts: Cache[str, Layout] = Cache(clock, capacity=50_000)
+        self.checksums: Cache[str, Checksum] = Cache(clock, capacity=10_000)
+
+    async def save(self, name: str, key: DataKey, layout: Layout) -> None:
+        self.layouts.put(name, layout, weight=len(layout.parts))
+        # An index only saves time, so the lack of one must not fail a request.
+        with suppress(S3Error, TransportError):
+            await self.records.put(name, layout.index(key))
+
+    async def load(self, name: str, key: DataKey, seal: Seal) -> Layout | None:
+        if (layout := self.layouts.get(name)) and layout.seal == seal:
+            return layout
+        with suppress(S3Error, TransportError, Damaged):
+            if index := await self.records.get(name):
+                layout = Layout.from_index(key, seal, index)
+                self.layouts.put(name, layout, weight=len(layout.parts))
+                return layout
+        return None
+
+
+@frozen
+class Reader:
+    key: DataKey = field(repr=False)
+    key_id: bytes
+    seal: Seal
+    indexes: Indexes
+
+    def matches(self, sighting: Sighting) -> bool:
+        # With no marker, someone replaced the metadata behind our back. Decrypting will tell.
+        marked = sighting.marker.key_id == self.key_id if sighting.marker else sighting.mode is None
+        return marked and sighting.stored_size == self.seal.stored_size
+
+    async def get(self, call: Call, method: str) -> Response:
+        layout = await self.layout(call)
+        stored = call.without("range", "if-range", "partNumber", "x-amz-checksum-mode")
+        try:
+            wanted, headers = self._wanted(call, layout)
+        except S3Error:
+            # The range may suit the object that is there now.
+            await self._fetch(stored, "HEAD")
+            raise
+        length = self.seal.size if wanted is None else len(wanted)
+        reads = method == "GET" and (wanted is None or length > 0)
+        spans = layout.spans(wanted) if reads else []
+        if spans and wanted is not None:
+            needed = range(spans[0].stored.start, spans[-1].stored.stop)
+            stored = stored.plus({"range": ranges.header(needed)})
+        response = await self._fetch(stored, "GET" if reads else "HEAD")
+        if response.status == 304:
+            return response
+
+        plaintext = Plaintext(self.key, spans, response.body)
+        try:
+            body = await _started(plaintext, self.seal.chunk_size) if reads else BytesBody()
+            if wanted is None and call.headers.get("x-amz-checksum-mode") == "ENABLED":
+                headers |= await self._checksum_headers(call, layout, plaintext.checksum)
+        except BaseException:
+            plaintext.close()
+            raise
+        kept = {k: v for k, v in response.headers.items() if not k.startswith(STORED_ONLY)}
+        headers = kept | headers | {"content-length": str(length)}
+        if wanted:
+            headers["content-range"] = f"bytes {wanted.start}-{wanted.stop - 1}/{self.seal.size}"
+        return Response(206 if wanted else 200, headers, body)
+
+    async def layout(self, call: Call) -> Layout:
+        if not self.seal.part_count:
+            return Layout(self.key, self.seal)
+        name = index_name(self.key_id, self.seal)
+        layout = await self.indexes.load(name, self.key, self.seal)
+        if layout is None:
+            layout = await self.walk(call)
+            await self.indexes.save(name, self.key, layout)
+        return layout
+
+    async def walk(self, call: Call) -> Layout:
+        """The layout from the object itself. Each trailer comes with the next part's header."""
+        parts: list[Part] = []
+        offset = 0
+        header = await self._bytes(call, range(HEADER_SIZE))
+        while len(parts) < self.seal.part_count:
+            segment = Segment.parse(header)
+            offset += segment.stored_size
+            if offset > self.seal.stored_size:
+                raise Damaged("a part runs past its end")
+            stop = min(offset + HEADER_SIZE, self.seal.stored_size)
+            data = await self._bytes(call, range(offset - segment.trailer_size, stop))
+            trailer, header = data[: segment.trailer_size], data[segment.trailer_size :]
+            parts.append(Part(segment, Decryptor(self.key, segment).trailer(trailer)))
+        return Layout(self.key, self.seal, parts)
+
+    async def checksum(self, call: Call, layout: Layout) -> Checksum | None:
+        if self.seal.part_count or not self.seal.checksum_type:
+            return layout.multipart_checksum()
+        name = index_name(self.key_id, self.seal)
+        checksum = self.indexes.checksums.get(name)
+        if checksum is None:
+            segment = layout.parts[0].segment
+            trailer = range(segment.stored_size - segment.trailer_size, segment.stored_size)
+            checksum = Decryptor(self.key, segment).trailer(await self._bytes(call, trailer))
+            if checksum:
+                self.indexes.checksums.put(name, checksum)
+        return checksum
+
+    def _wanted(self, call: Call, layout: Layout) -> tuple[range | None, Headers]:
+        # If-Range would need the ETag first, and the whole object is always a right answer to it.
+        header = "" if "if-range" in call.headers else call.headers.get("range", "")
+        if "partNumber" not in call.query:
+            return ranges.requested(header, self.seal.size), {}
+        if header:
+            raise invalid_request("Range and partNumber cannot be used together.")
+        position = ranges.part_number(call.query["partNumber"]) - 1
+        if position >= len(layout.parts):
+            raise S3Error(416, "InvalidPartNumber", "The requested partnumber is not satisfiable")
+        headers = {"x-amz-mp-parts-count": str(len(layout.parts))} if self.seal.part_count else {}
+        checksum = layout.parts[position].checksum
+        if checksum and self.seal.checksum_type and "x-amz-checksum-mode" in call.headers:
+            headers[checksum.header] = checksum.text
+            headers["x-amz-checksum-type"] = self.seal.checksum_type
+        return layout.part_range(position), headers
+
+    async def _checksum_headers(self, call: Call, layout: Layout, read: Checksum | None) -> Headers:
+        checksum = read if read and not self.seal.part_count else await self.checksum(call, layout)
+        if checksum is None or self.seal.checksum_type is None:
+            return {}
+        return {
+            checksum.header: checksum_text(checksum, self.seal),
+            "x-amz-checksum-type": self.seal.checksum_type,
+        }
+
+    async def _bytes(self, call: Call, stored: range) -> bytes:
+        response = await self._fetch(call.aside().plus({"range": ranges.header(stored)}), "GET")
+        try:
+            frames = Frames(response.body)
+            data = await frames.take(len(stored))
+            await frames.end()
+        finally:
+            response.body.close()
+        return data
+
+    async def _fetch(self, call: Call, method: str) -> Response:
+        try:
+            response = await call.send(method)
+        except StoreError as error:
+            if error.status in (400, 416) and not error.region:
+                raise Misfit(error) from None
+            raise
+        if response.ok and not self.matches(Sighting.of(response.headers)):
+            response.body.close()
+            raise Misfit()
+        return response
+
+
+def checksum_text(checksum: Checksum, seal: Seal) -> str:
+    return checksum.text + (f"-{seal.part_count}" if seal.checksum_type == "COMPOSITE" else "")
+
+
+async def _started(plaintext: Plaintext, chunk_size: int) -> Body:
+    """Reads the first chunk now, while damage can still be answered with an error."""
+    if (plaintext.length or 0) <= chunk_size:
+        return BytesBody(await plaintext.read_all(chunk_size))
+
+    async def pieces(piece: bytes) -> AsyncIterator[bytes]:
+        while piece:
+            yield piece
+            piece = await plaintext.read()
+
+    return GeneratedBody(pieces(await plaintext.read()), plaintext.length, plaintext)

@@ -1,0 +1,1 @@
+"""What the proxy does for each S3 operation. `table` says which does what."""

@@ -1,0 +1,76 @@
+"""Requests about a bucket: listings, batch deletes, and everything that only passes through."""
+
+import re
+
+from attrs import evolve
+
+from s3shield import etags, headers, s3xml
+from s3shield.bucket_defaults import KEY_SUFFIX, LEGACY_HEADER, Encryption, header_text
+from s3shield.core.http.messages import BytesBody, Response
+from s3shield.errors import not_implemented
+from s3shield.operations import encryption
+from s3shield.operations.passing import forward, pass_through, read_document
+from s3shield.request import S3Request
+from s3shield.shield import Shield
+from s3shield.store.upstream import Location
+
+_LISTING = re.compile(rb"\s*(<\?[^>]*>\s*)?<List(Bucket|Versions|ObjectVersions)\w*[\s>]")
+
+
+async def get(shield: Shield, request: S3Request) -> Response:
+    """A listing is known by its answer, since a store lists when it does not know a subresource."""
+    call = shield.call(request)
+    answer = await call.read(await call.send("GET"))
+    data = answer.data
+    if _LISTING.match(data):
+        hide = shield.guard.is_config_bucket(request.bucket) and not request.caller.admin
+        looking = evolve(call, store=evolve(call.store, fallback=shield.records.store.credential))
+        data = await shield.listings.rewrite(looking, data, hide_records=hide)
+    return Response(answer.status, headers.to_client(answer.headers), BytesBody(data))
+
+
+async def put(shield: Shield, request: S3Request) -> Response:
+    shield.guard.check_bucket_change(request.caller, request.bucket)
+    if LEGACY_HEADER not in request.headers or not _about_the_bucket_itself(request):
+        return await pass_through(shield, request)
+    if not shield.policy.managed:
+        raise not_implemented(f"{LEGACY_HEADER} needs `bucket-encryption = managed`.")
+    # The old API took a named key with either algorithm.
+    named = request.headers.get(LEGACY_HEADER + KEY_SUFFIX)
+    default = Encryption(request.headers[LEGACY_HEADER])
+    default = Encryption("aws:kms", header_text(named)) if named else default
+    encryption.check_default(request, default)
+    response = await pass_through(shield, request)
+    response.body = BytesBody(await response.body.read_all(shield.config.max_xml_bytes))
+    await encryption.set_default(shield, request, default)
+    return response
+
+
+async def delete(shield: Shield, request: S3Request) -> Response:
+    shield.guard.check_bucket_change(request.caller, request.bucket)
+    response = await pass_through(shield, request)
+    if shield.policy.managed and _about_the_bucket_itself(request):
+        await shield.defaults.delete(request.bucket)
+    return response
+
+
+async def delete_objects(shield: Shield, request: S3Request) -> Response:
+    """The store gets the document that we understood, not one that it might read otherwise."""
+    root = s3xml.parse(await read_document(shield, request))
+    for key in root.iter("Key"):
+        if len(key):
+            raise s3xml.MalformedXML("a key must be text")
+        location = Location(request.bucket, key.text or "")
+        shield.guard.check_object(request.caller, location)
+        shield.policy.require_write(request.caller, location)
+    for etag in root.iter("ETag"):
+        etag.text = etags.unmask(etag.text or "")
+    return await forward(shield.call(request), "POST", s3xml.serialize(root))
+
+
+async def refuse_session(shield: Shield, request: S3Request) -> Response:
+    raise not_implemented("A session's credentials would lead around s3shield.")
+
+
+def _about_the_bucket_itself(request: S3Request) -> bool:
+    return all(name.startswith("x-") for name in request.query)

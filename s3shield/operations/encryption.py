@@ -1,0 +1,111 @@
+"""Put, Get and DeleteBucketEncryption: the store's, or ours if `bucket-encryption = managed`."""
+
+from s3shield import s3xml
+from s3shield.bucket_defaults import Encryption
+from s3shield.core.http.messages import Response
+from s3shield.errors import S3Error, access_denied, not_implemented
+from s3shield.operations.passing import pass_through, read_document, xml_response
+from s3shield.policy import checked_key
+from s3shield.request import S3Request
+from s3shield.shield import Shield
+from s3shield.store.errors import StoreError
+
+ROOT = "ServerSideEncryptionConfiguration"
+DEFAULT = "ApplyServerSideEncryptionByDefault"
+NOT_FOUND = "ServerSideEncryptionConfigurationNotFoundError"
+# Settings whose rewriting shows that a caller may configure a bucket: the subresource, the root of
+# its document, and the errors that mean it is not set. The second is for stores without the first.
+_SETTINGS = (
+    ("encryption", ROOT, (NOT_FOUND,)),
+    ("tagging", "Tagging", ("NoSuchTagSet", "NoSuchTagSetError")),
+)
+
+
+async def get(shield: Shield, request: S3Request) -> Response:
+    if not shield.policy.managed:
+        return await pass_through(shield, request)
+    call = shield.call(request)
+    try:
+        await call.read(await call.send("GET"))
+    except StoreError as error:
+        if not _unsupported(error) and error.code != NOT_FOUND:
+            raise
+        # Some stores say so before they look at who is asking, or at the bucket.
+        await call.aside().send("HEAD")
+    default = await shield.defaults.get(request.bucket)
+    if default is None:
+        raise S3Error(404, NOT_FOUND, "The bucket has no default encryption.")
+    fields = {"SSEAlgorithm": default.algorithm, "KMSMasterKeyID": default.key}
+    rule = s3xml.element("Rule", children=[s3xml.element(DEFAULT, fields)])
+    return xml_response({}, s3xml.element(ROOT, children=[rule]))
+
+
+async def put(shield: Shield, request: S3Request) -> Response:
+    shield.guard.check_bucket_change(request.caller, request.bucket)
+    if not shield.policy.managed:
+        return await pass_through(shield, request)
+    default = _parse(await read_document(shield, request))
+    check_default(request, default)
+    await set_default(shield, request, default)
+    return Response(200)
+
+
+async def delete(shield: Shield, request: S3Request) -> Response:
+    shield.guard.check_bucket_change(request.caller, request.bucket)
+    if not shield.policy.managed:
+        return await pass_through(shield, request)
+    await _require_authority(shield, request)
+    await shield.defaults.delete(request.bucket)
+    return Response(204)
+
+
+def check_default(request: S3Request, default: Encryption) -> None:
+    request.caller.require_write(checked_key(default, request.bucket))
+
+
+async def set_default(shield: Shield, request: S3Request, default: Encryption) -> None:
+    await _require_authority(shield, request)
+    if default.key is None:
+        await shield.keyring.ensure_key(default.key_name(request.bucket))
+    await shield.defaults.put(request.bucket, default)
+
+
+def _parse(document: bytes) -> Encryption:
+    root = s3xml.parse(document)
+    rules = root.findall("Rule")
+    if root.tag != ROOT or len(rules) != 1:
+        raise s3xml.MalformedXML(f"{ROOT} must have exactly one Rule")
+    if rules[0].findtext("BucketKeyEnabled", "").strip() == "true":
+        raise not_implemented("BucketKeyEnabled is not supported.")
+    algorithm = rules[0].findtext(f"{DEFAULT}/SSEAlgorithm", "").strip()
+    if algorithm not in ("AES256", "aws:kms"):
+        raise s3xml.MalformedXML("SSEAlgorithm must be AES256 or aws:kms")
+    return Encryption(algorithm, rules[0].findtext(f"{DEFAULT}/KMSMasterKeyID") or None)
+
+
+async def _require_authority(shield: Shield, request: S3Request) -> None:
+    """Has the caller write a setting back unchanged: the store decides, and nothing moves."""
+    for subresource, root, not_set in _SETTINGS:
+        call = shield.call(request).aside({subresource: ""})
+        try:
+            try:
+                current = await call.ask("GET")
+            except StoreError as error:
+                if error.code not in not_set:
+                    raise
+                await call.read(await call.send("DELETE"))
+                return
+            if current.data and current.document().tag == root:
+                await call.read(await call.send_bytes("PUT", current.data))
+                return
+        except StoreError as error:
+            if not _unsupported(error):
+                raise
+    if not request.caller.admin:
+        raise access_denied(
+            "The store cannot say who may configure this bucket, so only an admin may."
+        )
+
+
+def _unsupported(error: StoreError) -> bool:
+    return error.status in (405, 501)

@@ -1,0 +1,278 @@
+"""Multipart uploads. Their ids are the store's own, and their keys are in `Uploads`."""
+
+import hashlib
+from collections.abc import Sequence
+from itertools import pairwise
+from xml.etree.ElementTree import Element
+
+from attrs import evolve
+from twisted.logger import Logger
+
+from s3shield import checksums, etags, headers, ranges, s3xml, tags
+from s3shield.addressing import encode_path
+from s3shield.checksums import Checksum
+from s3shield.core.http.messages import Headers, Response, TransportError
+from s3shield.envelope import Envelope
+from s3shield.errors import S3Error, invalid_request
+from s3shield.modes.base import ChosenPart, Completion, Protection
+from s3shield.modes.protections import Choice
+from s3shield.operations.objects import for_new_object
+from s3shield.operations.passing import pass_through, read_document, xml_response
+from s3shield.operations.slow import patiently
+from s3shield.request import S3Request
+from s3shield.shield import Shield
+from s3shield.store import sse_c
+from s3shield.store.call import Call
+from s3shield.store.errors import StoreError
+from s3shield.store.sighting import sight
+from s3shield.uploads import Upload
+
+log = Logger()
+
+
+async def create(shield: Shield, request: S3Request) -> Response:
+    choice = await shield.policy.choose(request)
+    return (await start(shield, request, shield.call(request), choice))[0]
+
+
+async def start(
+    shield: Shield, request: S3Request, call: Call, choice: Choice | None
+) -> tuple[Response, Upload, Protection]:
+    algorithm, checksum_type = _checksum_settings(call.headers)
+    protection = await shield.protections.create(choice, request.context)
+    creation = evolve(for_new_object(shield, request, call, protection), query={"uploads": ""})
+    stored, result = await protection.for_upload(creation).document("POST")
+    upload = Upload(
+        location=call.location,
+        upload_id=result.findtext("UploadId", ""),
+        envelope=protection.envelope,
+        tags=shield.reserved.without(tags.from_header(call.headers.get("x-amz-tagging", ""))),
+        chunk_size=shield.config.chunk_size,
+        algorithm=algorithm,
+        checksum_type=checksum_type,
+        started=shield.reactor.seconds(),
+    )
+    try:
+        await shield.uploads.add(upload)
+    except (S3Error, TransportError):
+        # Nobody will learn its id, so nobody else would abort it.
+        await call.aside({"uploadId": upload.upload_id}).ask("DELETE")
+        raise
+    shown = shield.shown_headers(call.location, protection, stored)
+    if algorithm and checksum_type:
+        shown |= {"x-amz-checksum-algorithm": algorithm, "x-amz-checksum-type": checksum_type}
+    return xml_response(shown, result), upload, protection
+
+
+async def resume(shield: Shield, request: S3Request, call: Call) -> tuple[Upload, Protection]:
+    """The key is asked for at every step, so revoking it stops an upload in progress."""
+    upload = await shield.uploads.get(call.location, request.query["uploadId"])
+    if upload.envelope:
+        request.notes["tenant"] = upload.envelope.tenant
+        request.caller.require_write(upload.envelope.tenant)
+    return upload, await shield.protections.unlock(upload.envelope, request.context)
+
+
+async def upload_part(shield: Shield, request: S3Request) -> Response:
+    number = ranges.part_number(request.query["partNumber"])
+    payload = request.payload
+    if payload.length is None:
+        raise S3Error(411, "MissingContentLength", "A part must state its length.")
+    call = shield.call(request)
+    upload, protection = await resume(shield, request, call)
+    response = await protection.put_part(call, upload, number, payload)
+    response.headers = shield.shown_headers(call.location, protection, response.headers)
+    if payload.checksum:
+        response.headers[payload.checksum.header] = payload.checksum.text
+    return response
+
+
+async def list_parts(shield: Shield, request: S3Request) -> Response:
+    call = shield.call(request)
+    if await shield.uploads.find(call.location, request.query["uploadId"]) is None:
+        return await pass_through(shield, request)
+    upload, protection = await resume(shield, request, call)
+    stored, listing = await protection.list_parts(call, upload)
+    for etag in listing.iterfind("Part/ETag"):
+        etag.text = shield.shown_etag(call.location, protection, etag.text or "")
+    return xml_response(stored, listing)
+
+
+async def abort(shield: Shield, request: S3Request) -> Response:
+    call = shield.call(request)
+    shield.policy.require_write(request.caller, call.location)
+    upload = await shield.uploads.find(call.location, request.query["uploadId"])
+    if upload is None:
+        return await pass_through(shield, request)
+    if upload.envelope:
+        request.caller.require_write(upload.envelope.tenant)
+    return await abandon(shield, call, upload)
+
+
+async def abandon(shield: Shield, call: Call, upload: Upload) -> Response:
+    answer = await call.read(await call.send("DELETE"))
+    await _forget(shield, upload)
+    return Response(answer.status, headers.to_client(answer.headers))
+
+
+async def complete(shield: Shield, request: S3Request) -> Response:
+    call = shield.call(request)
+    document = await read_document(shield, request)
+    asked = repr((request.caller.name, call.location, request.query["uploadId"])).encode()
+    identity = hashlib.sha256(asked + document).digest()
+    if answered := shield.completed.get(identity):
+        return xml_response(*answered)
+    upload, protection = await resume(shield, request, call)
+    parts = _chosen_parts(document)
+
+    async def work(early: Headers) -> Response:
+        shown, result = await finish(shield, request, call, upload, protection, parts, early)
+        answer = shown, s3xml.serialize(result)
+        shield.completed.put(identity, answer)
+        return xml_response(*answer)
+
+    return await patiently(shield, request, work)
+
+
+async def finish(
+    shield: Shield,
+    request: S3Request,
+    call: Call,
+    upload: Upload,
+    protection: Protection,
+    parts: Sequence[ChosenPart],
+    early: Headers,
+) -> tuple[Headers, Element]:
+    """The record goes last, so after a failure at any step the client can simply ask again."""
+    completion = await protection.completion(call, upload, parts)
+    envelope = completion.envelope
+    if envelope:
+        await shield.journal.record(call.location, envelope)
+    try:
+        response = await completion.call.send_bytes("POST", _parts_document(completion.parts))
+        early |= shield.shown_headers(call.location, protection, response.headers)
+        result = await completion.call.result(response)
+        stored = response.headers
+    except StoreError as error:
+        stored, result = await _earlier_result(protection, completion, error)
+    if envelope:
+        version_id = stored.get("x-amz-version-id")
+        made = evolve(call.location, version_id=None if version_id == "null" else version_id)
+        await _install(shield, request, call.aside(location=made), upload, envelope)
+    await _forget(shield, upload)
+
+    etag = result.findtext("ETag", "")
+    shield.opener.remember(call.location, envelope)
+    shield.listings.learn(call.location, etag, envelope)
+    if completion.result is not None:
+        s3xml.remove(result, "Checksum")
+    for tag, text in {
+        "Location": f"{request.bucket_url}/{encode_path(request.key)}",
+        "ETag": shield.shown_etag(call.location, protection, etag),
+        **(completion.result or {}),
+    }.items():
+        s3xml.set_text(result, tag, text)
+    return shield.shown_headers(call.location, protection, stored), result
+
+
+async def _earlier_result(
+    protection: Protection, completion: Completion, error: StoreError
+) -> tuple[Headers, Element]:
+    """The store may have completed the upload for a request whose answer was lost."""
+    call = completion.call.aside()
+    try:
+        if error.code != "NoSuchUpload" or not await protection.was_completed(
+            call, completion, await sight(call)
+        ):
+            raise error
+        head = await call.plus(protection.for_store(sse_c.PREFIX) or {}).ask("HEAD")
+    except StoreError as failure:
+        raise (failure if failure.transient else error) from None
+    fields = {
+        "Bucket": call.location.bucket,
+        "Key": call.location.key,
+        "ETag": head.headers["etag"],
+    }
+    version = {k: v for k, v in head.headers.items() if k == "x-amz-version-id"}
+    return version, s3xml.element("CompleteMultipartUploadResult", fields)
+
+
+async def _install(
+    shield: Shield, request: S3Request, call: Call, upload: Upload, envelope: Envelope
+) -> None:
+    """Puts the final envelope in the tags: it has gained a seal, or Ceph has dropped the tags."""
+    try:
+        tagged = await shield.custody.read_tags(call)
+        if tagged.envelope == envelope or tagged.envelope not in (None, upload.envelope):
+            return
+        if tagged.envelope is None:
+            protection = await shield.protections.unlock(envelope, request.context)
+            if not await protection.opens(call, await sight(call)):
+                return
+            tagged = evolve(tagged, tags=tagged.tags or upload.tags)
+        await shield.custody.replace(call, tagged, envelope)
+    except StoreError as error:
+        # Deleted already.
+        if error.status not in (404, 405):
+            raise
+        return
+    if tagged.version_id is None:
+        await shield.custody.check(call, request.context)
+
+
+async def _forget(shield: Shield, upload: Upload) -> None:
+    try:
+        await shield.uploads.remove(upload)
+    except (S3Error, TransportError) as error:
+        log.warn("An upload's records are left for `repair`: {error!r}", error=str(error))
+
+
+def _checksum_settings(asked: Headers) -> tuple[str | None, str | None]:
+    checksum_type = asked.get("x-amz-checksum-type", "").upper()
+    if "x-amz-checksum-algorithm" not in asked:
+        if checksum_type:
+            raise invalid_request("x-amz-checksum-type needs x-amz-checksum-algorithm.")
+        return None, None
+    algorithm = checksums.parse_algorithm(asked["x-amz-checksum-algorithm"])
+    allowed = [] if algorithm == "CRC64NVME" else ["COMPOSITE"]
+    allowed += ["FULL_OBJECT"] if checksums.ALGORITHMS[algorithm].join else []
+    if checksum_type and checksum_type not in allowed:
+        raise invalid_request(f"The checksum type for {algorithm} is {' or '.join(allowed)}.")
+    return algorithm, checksum_type or allowed[0]
+
+
+def _chosen_parts(document: bytes) -> list[ChosenPart]:
+    root = s3xml.parse(document)
+    parts = [
+        ChosenPart(
+            ranges.whole_number(entry.findtext("PartNumber", "").strip(), "PartNumber"),
+            etags.unmask(entry.findtext("ETag", "").strip()),
+            tuple(_part_checksum(child) for child in entry if _is_checksum(child)),
+        )
+        for entry in root.iterfind("Part")
+    ]
+    if not 0 < len(parts) <= ranges.MAX_PARTS:
+        raise s3xml.MalformedXML(f"it must list from 1 to {ranges.MAX_PARTS} parts")
+    if any(first.number >= second.number for first, second in pairwise(parts)):
+        raise S3Error(400, "InvalidPartOrder", "The parts must be in ascending order.")
+    return parts
+
+
+def _is_checksum(node: Element) -> bool:
+    return bool(node.text) and node.tag.removeprefix("Checksum") in checksums.ALGORITHMS
+
+
+def _part_checksum(node: Element) -> Checksum:
+    return Checksum.parse(node.tag.removeprefix("Checksum"), (node.text or "").strip())
+
+
+def _parts_document(parts: Sequence[ChosenPart]) -> bytes:
+    entries = (
+        s3xml.element(
+            "Part",
+            {"PartNumber": part.number, "ETag": part.etag}
+            | {checksum.element: checksum.text for checksum in part.checksums},
+        )
+        for part in parts
+    )
+    return s3xml.serialize(s3xml.element("CompleteMultipartUpload", children=entries))

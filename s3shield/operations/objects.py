@@ -1,0 +1,93 @@
+"""Reading and writing one object."""
+
+from s3shield import headers, s3xml, tags
+from s3shield.core.http.messages import Response
+from s3shield.errors import invalid_request, not_implemented
+from s3shield.modes.base import Protection
+from s3shield.modes.protections import Choice
+from s3shield.operations.passing import forward, pass_through, read_document, xml_response
+from s3shield.payload import Payload
+from s3shield.request import S3Request
+from s3shield.shield import Shield
+from s3shield.store import sse_c
+from s3shield.store.call import Call
+from s3shield.store.errors import StoreError
+
+
+async def get(shield: Shield, request: S3Request) -> Response:
+    call = shield.call(request)
+    protection, response = await shield.opener.read(
+        request, call, lambda protection: protection.get(call, request.method)
+    )
+    response.headers = shield.shown_headers(call.location, protection, response.headers)
+    return response
+
+
+async def write(
+    shield: Shield, request: S3Request, call: Call, choice: Choice | None, payload: Payload
+) -> Response:
+    """Stores a payload of known length as a new object."""
+    protection = (await shield.protections.create(choice, request.context)).for_payload(payload)
+    call = for_new_object(shield, request, call, protection)
+    if protection.envelope:
+        await shield.journal.record(call.location, protection.envelope)
+    response = await protection.put(call, payload)
+    shield.opener.remember(call.location, protection.envelope)
+    shield.listings.learn(call.location, response.headers.get("etag", ""), protection.envelope)
+    response.headers = shield.shown_headers(call.location, protection, response.headers)
+    if payload.checksum:
+        response.headers[payload.checksum.header] = payload.checksum.text
+        response.headers["x-amz-checksum-type"] = "FULL_OBJECT"
+    return response
+
+
+def for_new_object(shield: Shield, request: S3Request, call: Call, protection: Protection) -> Call:
+    """The call with the envelope among its tags, so that data and key are committed together."""
+    asked = tags.from_header(call.headers.get("x-amz-tagging", ""))
+    call = call.without("x-amz-tagging")
+    if joined := shield.reserved.join(asked, protection.envelope):
+        call = call.plus({"x-amz-tagging": tags.to_header(joined)})
+    return (
+        call if protection.envelope else call.plus(headers.store_side_encryption(request.headers))
+    )
+
+
+async def change(shield: Shield, request: S3Request) -> Response:
+    """A delete, or a change that leaves data and tags alone."""
+    shield.policy.require_write(request.caller, shield.call(request).location)
+    return await pass_through(shield, request)
+
+
+async def attributes(shield: Shield, request: S3Request) -> Response:
+    call = shield.call(request)
+    protection = await _protection(shield, request, call)
+    stored, root = await protection.attributes(call)
+    if etag := root.findtext("ETag"):
+        s3xml.set_text(root, "ETag", shield.shown_etag(call.location, protection, etag))
+    return xml_response(shield.shown_headers(call.location, protection, stored), root)
+
+
+async def select(shield: Shield, request: S3Request) -> Response:
+    call = shield.call(request)
+    key_headers = (await _protection(shield, request, call)).for_store(sse_c.PREFIX)
+    if key_headers is None:
+        raise not_implemented("S3 Select cannot read an object encrypted in envelope mode.")
+    return await forward(call.plus(key_headers), "POST", await read_document(shield, request))
+
+
+async def torrent(shield: Shield, request: S3Request) -> Response:
+    if (await _protection(shield, request, shield.call(request))).envelope:
+        raise invalid_request("An encrypted object has no torrent.")
+    return await pass_through(shield, request)
+
+
+async def _protection(shield: Shield, request: S3Request, call: Call) -> Protection:
+    """For operations whose own answer would not show that the key was wrong."""
+    head = call.aside()
+    try:
+        return (await shield.opener.read(request, head, lambda it: it.get(head, "HEAD")))[0]
+    except StoreError as error:
+        if error.code == "NotFound":
+            # HEAD has no body to say which of the bucket, the key and the version is missing.
+            await head.aside({"tagging": ""}).ask("GET")
+        raise

@@ -1,0 +1,68 @@
+"""The three tagging calls. Clients can neither see nor change the reserved tags."""
+
+from s3shield import headers, s3xml, tags
+from s3shield.core.http.messages import Response, TransportError
+from s3shield.operations.passing import pass_through, read_document, xml_response
+from s3shield.request import S3Request
+from s3shield.shield import Shield
+from s3shield.store.call import Answer, Call
+from s3shield.store.errors import StoreError
+from s3shield.tags import Tags
+
+
+async def get(shield: Shield, request: S3Request) -> Response:
+    if shield.config.expose_reserved_tags:
+        return await pass_through(shield, request)
+    stored, document = await shield.call(request).document("GET")
+    found = tags.from_element(document)
+    if envelope := shield.reserved.envelope(found):
+        request.caller.require_read(envelope.tenant)
+    return xml_response(stored, tags.to_document(shield.reserved.without(found)))
+
+
+async def put(shield: Shield, request: S3Request) -> Response:
+    asked = tags.from_element(s3xml.parse(await read_document(shield, request)))
+    answer = await _replace(shield, request, shield.reserved.without(asked))
+    return Response(answer.status, headers.to_client(answer.headers))
+
+
+async def delete(shield: Shield, request: S3Request) -> Response:
+    answer = await _replace(shield, request, None)
+    return Response(204, headers.to_client(answer.headers))
+
+
+async def _replace(shield: Shield, request: S3Request, asked: Tags | None) -> Answer:
+    call = shield.call(request)
+    shield.policy.require_write(request.caller, call.location)
+    tagged = await shield.custody.read_tags(call)
+    if envelope := tagged.envelope:
+        request.notes["tenant"] = envelope.tenant
+        request.caller.require_write(envelope.tenant)
+        # Without the key we could not check afterwards that the tags still open the object.
+        await shield.protections.unlock(envelope, request.context)
+    # Kept as they are, not written again: they may be of a release that we cannot read.
+    kept = shield.reserved.only(tagged.tags)
+    tags.require_room(asked or {}, len(kept))
+
+    async def send(call: Call) -> Answer:
+        if asked is None and not kept:
+            return await call.read(await call.send("DELETE"))
+        document = tags.to_document((asked or {}) | kept)
+        return await call.read(await call.send_bytes("PUT", document))
+
+    if tagged.version_id is not None:
+        try:
+            return await send(tagged.pin(call))
+        except StoreError as error:
+            # Naming a version takes a permission that the client itself did not need.
+            if error.status != 403 or call.location.version_id is not None:
+                raise
+    try:
+        answer = await send(call)
+    except (StoreError, TransportError) as error:
+        # A write that failed in this way may have landed all the same.
+        if not isinstance(error, StoreError) or error.transient:
+            await shield.custody.check(shield.as_ourselves(call), request.context)
+        raise
+    await shield.custody.check(shield.as_ourselves(call), request.context)
+    return answer

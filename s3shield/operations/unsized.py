@@ -1,0 +1,117 @@
+"""PutObject and browser POST, whose length may be known only at the end.
+
+The store and our own framing both need a length first. So a body without one is gathered in memory
+a part at a time, and goes on as a multipart upload if it outgrows one part.
+"""
+
+from contextlib import suppress
+from urllib.parse import urlencode
+
+from attrs import evolve
+
+from s3shield import s3xml
+from s3shield.addressing import encode_path
+from s3shield.core.http.messages import Body, BytesBody, Headers, Response, TransportError
+from s3shield.errors import S3Error
+from s3shield.failures import as_s3_error
+from s3shield.modes.base import ChosenPart
+from s3shield.modes.protections import Choice
+from s3shield.operations import multipart, objects
+from s3shield.operations.passing import xml_response
+from s3shield.payload import Payload
+from s3shield.post_form import SUCCESS_REDIRECT, SUCCESS_STATUS
+from s3shield.request import S3Request
+from s3shield.shield import Shield
+from s3shield.store.bodies import MAX_PUT
+from s3shield.store.call import Call
+
+PART_SIZE = 5 << 20
+
+
+async def put_object(shield: Shield, request: S3Request) -> Response:
+    call, payload = shield.call(request), request.payload
+    choice = await shield.policy.choose(request)
+    if payload.length is None:
+        first = await _gather(payload)
+        if len(first) >= PART_SIZE:
+            return await put_in_parts(shield, request, call, choice, first, payload)
+        payload = Payload.of(BytesBody(first), payload.algorithm)
+    return await objects.write(shield, request, call, choice, payload)
+
+
+async def put_in_parts(
+    shield: Shield, request: S3Request, call: Call, choice: Choice | None, data: bytes, rest: Body
+) -> Response:
+    _, upload, protection = await multipart.start(shield, request, call.without("if-"), choice)
+    finishing = call.aside({"uploadId": upload.upload_id})
+    try:
+        parts: list[ChosenPart] = []
+        size = 0
+        while data:
+            if (size := size + len(data)) > MAX_PUT:
+                raise S3Error(400, "EntityTooLarge", "One request can upload at most 5 GiB.")
+            number = len(parts) + 1
+            part = call.aside({"uploadId": upload.upload_id, "partNumber": str(number)})
+            payload = Payload.of(BytesBody(data), upload.algorithm)
+            response = await protection.put_part(part, upload, number, payload)
+            checksums = (payload.checksum,) if payload.checksum else ()
+            parts.append(ChosenPart(number, response.headers.get("etag", ""), checksums))
+            data = await _gather(rest)
+    except Exception:
+        with suppress(S3Error, TransportError):
+            await multipart.abandon(shield, finishing, upload)
+        raise
+    conditions = {name: value for name, value in call.headers.items() if name.startswith("if-")}
+    stored, result = await multipart.finish(
+        shield, request, finishing.plus(conditions), upload, protection, parts, {}
+    )
+    stored.pop("content-type", None)
+    return Response(200, stored | {"etag": result.findtext("ETag", "")})
+
+
+async def _gather(body: Body) -> bytes:
+    pieces = []
+    size = 0
+    while size < PART_SIZE and (piece := await body.read()):
+        pieces.append(piece)
+        size += len(piece)
+    return b"".join(pieces)
+
+
+async def post_object(shield: Shield, request: S3Request) -> Response:
+    cors = await _cors_headers(shield, request)
+    without_origin = {name: value for name, value in request.headers.items() if name != "origin"}
+    try:
+        stored = await put_object(shield, evolve(request, headers=without_origin))
+    except Exception as failure:
+        error = as_s3_error(failure)
+        error.headers |= cors
+        raise error from None
+    answer = stored.headers | cors
+    etag = answer.get("etag", "")
+    answer["location"] = f"{request.bucket_url}/{encode_path(request.key)}"
+    if redirect := request.headers.get(SUCCESS_REDIRECT):
+        base, mark, fragment = redirect.partition("#")
+        query = urlencode({"bucket": request.bucket, "key": request.key, "etag": etag})
+        answer["location"] = f"{base}{'&' if '?' in base else '?'}{query}{mark}{fragment}"
+        return Response(303, answer)
+    status = request.headers.get(SUCCESS_STATUS)
+    if status != "201":
+        return Response(200 if status == "200" else 204, answer)
+    fields = {"Location": answer["location"], "Bucket": request.bucket, "Key": request.key}
+    document = s3xml.serialize(s3xml.element("PostResponse", fields | {"ETag": etag}), False)
+    return evolve(xml_response(answer, document), status=201)
+
+
+async def _cors_headers(shield: Shield, request: S3Request) -> Headers:
+    """The store sees a PUT, so its rules for a POST have to be asked for."""
+    if "origin" not in request.headers:
+        return {}
+    call = shield.call(request).aside()
+    asked = {"origin": request.headers["origin"], "access-control-request-method": "POST"}
+    unsigned = evolve(call, store=evolve(call.store, credential=None, fallback=None))
+    try:
+        answer = await unsigned.plus(asked).ask("OPTIONS")
+    except S3Error:
+        return {}
+    return {k: v for k, v in answer.headers.items() if k.startswith(("access-control-", "vary"))}

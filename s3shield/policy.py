@@ -1,0 +1,98 @@
+"""Whose key a new object gets: tenant header, mapping, request header, bucket default, or none."""
+
+import re
+
+from attrs import define
+
+from s3shield.bucket_defaults import BucketDefaults, Encryption, header_text, master_key
+from s3shield.config import Config
+from s3shield.core.keys.keyring import Keyring
+from s3shield.credentials import BUCKET_KEY_PREFIX, Caller
+from s3shield.errors import access_denied, invalid_argument
+from s3shield.guard import Guard, normalized
+from s3shield.mapping import Match
+from s3shield.mapping_source import MappingSource
+from s3shield.modes.protections import Choice
+from s3shield.request import S3Request
+from s3shield.store.upstream import Location
+
+TENANT_HEADER = "x-icl-tenant-id"
+MAX_TENANT_BYTES = 256
+_CONTROL = re.compile(r"[\x00-\x1f\x7f]")
+
+
+@define
+class Policy:
+    config: Config
+    mapping: MappingSource
+    defaults: BucketDefaults
+    guard: Guard
+    keyring: Keyring
+
+    @property
+    def managed(self) -> bool:
+        return self.config.bucket_encryption == "managed"
+
+    def match(self, location: Location) -> Match | None:
+        if self.guard.covers(location):
+            return None
+        path = location.path
+        if match := self.mapping.match(path):
+            return match
+        # On a store that tidies paths, `bucket//acme/x` would land among acme's objects.
+        return self.mapping.match(tidy) if (tidy := normalized(path)) != path else None
+
+    async def choose(self, request: S3Request, otherwise: Choice | None = None) -> Choice | None:
+        """None means in the clear. `otherwise` stands in for the bucket's default."""
+        location = Location(request.bucket, request.key)
+        if self.guard.covers(location):
+            # An admin is editing files that we must be able to read without a key.
+            return None
+        choice = await self._choose(request, location, otherwise)
+        if choice is None:
+            if self.config.unmatched == "reject":
+                raise access_denied("No rule of the mapping gives this object a tenant.")
+            return None
+        request.notes["tenant"] = choice.tenant
+        request.caller.require_write(choice.tenant)
+        if choice.label and choice.tenant == master_key(request.bucket):
+            await self.keyring.ensure_key(choice.tenant)
+        return choice
+
+    def require_write(self, caller: Caller, location: Location) -> None:
+        """Replacing or deleting what the mapping gives to a tenant is a write for that tenant."""
+        if match := self.match(location):
+            caller.require_write(match.tenant)
+
+    async def _choose(
+        self, request: S3Request, location: Location, otherwise: Choice | None
+    ) -> Choice | None:
+        asked = Encryption.from_headers(request.headers) if self.managed else None
+        match = self.match(location)
+        mode = match.mode if match and match.mode else self.config.mode
+        if match:
+            request.caller.require_write(match.tenant)
+        if self.config.tenant_header and TENANT_HEADER in request.headers:
+            return Choice(checked_tenant(header_text(request.headers[TENANT_HEADER])), mode)
+        if match:
+            return Choice(checked_tenant(match.tenant), mode)
+        if asked is None and otherwise is not None:
+            return otherwise
+        if asked is None and self.managed:
+            asked = await self.defaults.get(request.bucket)
+        return asked and Choice(checked_key(asked, request.bucket), mode, asked.algorithm)
+
+
+def checked_key(encryption: Encryption, bucket: str) -> str:
+    name = encryption.key_name(bucket)
+    return name if name == master_key(bucket) else checked_tenant(name)
+
+
+def checked_tenant(tenant: str) -> str:
+    if not 0 < len(tenant.encode()) <= MAX_TENANT_BYTES or _CONTROL.search(tenant):
+        raise invalid_argument(
+            f"A tenant id is 1 to {MAX_TENANT_BYTES} bytes long, with no control characters."
+        )
+    if tenant.startswith(BUCKET_KEY_PREFIX):
+        raise invalid_argument(f"Names that start with {BUCKET_KEY_PREFIX} are reserved.")
+    return tenant

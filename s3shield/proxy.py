@@ -1,0 +1,121 @@
+"""The path of a request: authenticate, classify, run the operation, answer."""
+
+import os
+from typing import Any
+
+from attrs import evolve
+from twisted.logger import Logger
+
+from s3shield.access_log import AccessLog, Entry
+from s3shield.authenticate import Authenticator
+from s3shield.config import Config
+from s3shield.core.config import ConfigError
+from s3shield.core.http.messages import Request, Response
+from s3shield.core.keys.tsp_server import TspListener
+from s3shield.errors import S3Error, invalid_request
+from s3shield.failures import as_s3_error
+from s3shield.headers import CLIENT_KEY_PREFIXES
+from s3shield.operations.table import classify
+from s3shield.request import S3Request
+from s3shield.shield import Shield
+from s3shield.store.upstream import Location
+
+log = Logger()
+
+_FIXED_AT_START = (
+    *("upstream", "keys", "config_bucket", "config_key", "records_prefix", "tag_prefix"),
+    *("chunk_size", "journal", "access_log"),
+)
+_CODES = {408: "RequestTimeout", 431: "RequestHeaderSectionTooLarge", 503: "SlowDown"}
+
+
+class Proxy:
+    def __init__(
+        self, reactor: Any, shield: Shield, access_log: AccessLog, tsp: TspListener | None
+    ) -> None:
+        self._reactor = reactor
+        self._shield = shield
+        self._access_log = access_log
+        self._tsp = tsp
+        self._authenticator = self._authenticator_for(shield.config)
+        self._ready = False
+
+    async def start(self) -> None:
+        shield = self._shield
+        await shield.start()
+        if shield.config.mode == "sse-c" and shield.traits.sse_c_obstacle:
+            raise ConfigError(f"{shield.traits.sse_c_obstacle} Set mode = envelope.")
+        shield.journal.start()
+        shield.mapping.reload_every(shield.config.mapping_reload_seconds)
+        if self._tsp:
+            await self._tsp.start()
+        self._ready = True
+
+    async def reload(self, config: Config) -> None:
+        fixed = {name: getattr(self._shield.config, name) for name in _FIXED_AT_START}
+        for name, value in fixed.items():
+            if getattr(config, name) != value:
+                log.warn("Changing {key} needs a restart", key=name.replace("_", "-"))
+        config = evolve(config, **fixed)
+        if self._tsp and config.tsp_listener:
+            self._tsp.reload(config.tsp_listener)
+        self._authenticator = self._authenticator_for(config)
+        self._shield.reconfigure(config)
+        self._access_log.lines.reopen()
+        self._shield.mapping.reload_every(config.mapping_reload_seconds)
+        await self._shield.mapping.reload()
+
+    def ready(self) -> bool:
+        return self._ready
+
+    async def stop(self) -> None:
+        self._ready = False
+        if self._tsp:
+            await self._tsp.stop()
+        await self._shield.stop()
+        self._access_log.lines.close()
+
+    def refuse(self, status: int, message: str) -> Response:
+        return S3Error(status, _CODES.get(status, "BadRequest"), message).response()
+
+    async def handle(self, http: Request) -> Response:
+        entry = self._access_log.begin(os.urandom(8).hex().upper(), http)
+        try:
+            response = await self._run(http, entry)
+        except Exception as failure:
+            error = as_s3_error(failure)
+            entry.error = error.code
+            response = error.response(entry.id)
+        # The store's own id, where there is one, is what its support will ask for.
+        response.headers.setdefault("x-amz-request-id", entry.id)
+        response.headers["x-s3shield-request-id"] = entry.id
+        self._access_log.answered(entry, response)
+        return response
+
+    async def _run(self, http: Request, entry: Entry) -> Response:
+        entry.request = request = await self._authenticator.authenticate(http, entry.id)
+        operation = classify(request)
+        entry.operation = operation.name
+        self._admit(request)
+        return await operation.handler(self._shield, request)
+
+    def _admit(self, request: S3Request) -> None:
+        if request.key:
+            self._shield.guard.check_object(request.caller, Location(request.bucket, request.key))
+        if self._shield.config.client_sse_c == "reject" and any(
+            name.startswith(CLIENT_KEY_PREFIXES) for name in request.headers
+        ):
+            raise invalid_request(
+                "The SSE-C headers are reserved for s3shield, so your key would not protect this"
+                " object. Send the request without them, or straight to the store."
+            )
+
+    def _authenticator_for(self, config: Config) -> Authenticator:
+        return Authenticator(
+            self._reactor,
+            config.credentials,
+            domains=config.domains,
+            default_region=config.upstream.region,
+            anonymous=config.anonymous,
+            max_skew_seconds=config.max_skew_seconds,
+        )

@@ -1,0 +1,109 @@
+"""The proxy's parts, wired together. The service and the operator's commands both start here."""
+
+from typing import Any
+
+from attrs import evolve
+
+from s3shield import etags, headers
+from s3shield.bucket_defaults import BucketDefaults
+from s3shield.config import Config
+from s3shield.core.cache import Cache
+from s3shield.core.http.messages import Headers
+from s3shield.core.keys.keyring import Keyring
+from s3shield.credentials import Caller
+from s3shield.custody import Custody
+from s3shield.guard import Guard
+from s3shield.journal import Journal
+from s3shield.listing import Listings
+from s3shield.mapping_source import MappingSource
+from s3shield.modes.base import Protection
+from s3shield.modes.protections import Protections
+from s3shield.modes.reader import Indexes
+from s3shield.opener import Opener
+from s3shield.policy import Policy
+from s3shield.request import S3Request
+from s3shield.store.call import Call, Store
+from s3shield.store.records import Records
+from s3shield.store.traits import Traits
+from s3shield.store.upstream import Location, Upstream
+from s3shield.tags import ReservedTags
+from s3shield.uploads import Uploads
+
+
+class Shield:
+    def __init__(self, reactor: Any, config: Config) -> None:
+        self.reactor = reactor
+        self.config = config
+        self.keyring = Keyring(reactor, config.keys)
+        self.upstream = Upstream(reactor, config.upstream)
+        self.records = Records(self._own_store(), config.config_bucket, config.records_prefix)
+        self.traits = Traits.presumed(config.upstream)
+        self.guard = Guard(config.config_bucket, config.config_key, config.records_prefix)
+        self.mapping = MappingSource(reactor, self.records, config.config_key)
+        self.defaults = BucketDefaults(self.records)
+        self.policy = Policy(config, self.mapping, self.defaults, self.guard, self.keyring)
+        self.protections = Protections(
+            self.keyring, self.traits, Indexes(self.records), config.chunk_size
+        )
+        self.reserved = ReservedTags(config.tag_prefix)
+        self.journal = Journal(reactor, self.records, config.journal)
+        self.custody = Custody(reactor, self.protections, self.journal, self.reserved)
+        self.opener = Opener(reactor, self.custody, self.protections, config.keys.cache_seconds)
+        self.uploads = Uploads(self.records)
+        self.listings = Listings(reactor, self.custody, self.journal, self.traits, self.policy)
+        # Answers to CompleteMultipartUpload, for a client that lost one and asks again.
+        self.completed: Cache[bytes, tuple[Headers, bytes]] = Cache(reactor, 1000, seconds=3600)
+
+    async def start(self, *, writes: bool = True) -> None:
+        """With `writes` off, starting changes nothing in the store."""
+        await self.keyring.start()
+        await self.mapping.load(create=writes)
+        if writes:
+            await self.traits.learn(self.records)
+
+    async def stop(self) -> None:
+        self.mapping.stop()
+        await self.journal.stop()
+        await self.keyring.stop()
+        await self.upstream.close()
+
+    def reconfigure(self, config: Config) -> None:
+        self.config = self.policy.config = config
+        self.records.store = self._own_store()
+
+    def call(self, request: S3Request) -> Call:
+        """The client's request, as the store should see it."""
+        credential = request.caller.upstream
+        fallback = self.records.store.credential if credential else None
+        query = dict(request.query)
+        version_id = query.pop("versionId", None) if request.key else None
+        return Call(
+            Store(self.upstream, credential, request.region, fallback),
+            Location(request.bucket, request.key, version_id),
+            query,
+            headers.to_store(request.headers),
+        )
+
+    def as_ourselves(self, call: Call) -> Call:
+        return evolve(call, store=self.records.store)
+
+    def shown_etag(self, location: Location, protection: Protection, etag: str) -> str:
+        if protection.opaque_etag or self.listings.masks_by_name(location):
+            return etags.mask(etag)
+        return etag
+
+    def shown_headers(self, location: Location, protection: Protection, stored: Headers) -> Headers:
+        """The store's answer about an object, without the traces of our work."""
+        shown = headers.to_client(stored) | headers.managed_encryption(protection.envelope)
+        if "etag" in shown:
+            shown["etag"] = self.shown_etag(location, protection, shown["etag"])
+        count = shown.get("x-amz-tagging-count", "")
+        if count.isdecimal() and protection.envelope and not self.config.expose_reserved_tags:
+            del shown["x-amz-tagging-count"]
+            if (own := int(count) - len(self.reserved.of(protection.envelope))) > 0:
+                shown["x-amz-tagging-count"] = str(own)
+        return shown
+
+    def _own_store(self) -> Store:
+        credential = Caller.of(self.config.credentials[0]).upstream
+        return Store(self.upstream, credential, self.config.upstream.region, follows_regions=True)

@@ -1,0 +1,1 @@
+"""Talking to the S3 store behind the proxy."""

@@ -1,0 +1,126 @@
+"""How this store differs from others, found by trying it once in the config bucket.
+
+A store that does not support something may say 200 and do something else, such as keep a copy in
+the clear. So each trial reads back what it wrote.
+"""
+
+import hashlib
+import os
+from collections.abc import Awaitable
+from contextlib import suppress
+
+from attrs import define, evolve
+from twisted.logger import Logger
+
+from s3shield import s3xml
+from s3shield.addressing import encode_path
+from s3shield.core.http.messages import BytesBody, Headers, TransportError
+from s3shield.errors import S3Error
+from s3shield.payload import Payload
+from s3shield.store.bodies import put_payload
+from s3shield.store.call import Call
+from s3shield.store.errors import StoreError
+from s3shield.store.records import Records
+from s3shield.store.sighting import sight
+from s3shield.store.sse_c import COPY_SOURCE_PREFIX, key_headers
+from s3shield.store.upstream import UpstreamConfig
+
+log = Logger()
+_SAMPLE = b"s3shield is finding out what this store can do."
+
+
+@define
+class Traits:
+    # It takes aws-chunked bodies with a trailing checksum.
+    trailers: bool = False
+    # Its SSE-C ETags look like MD5s and are not.
+    opaque_etags: bool = False
+    # It does CopyObject, and UploadPartCopy, with SSE-C keys on either side.
+    copies: bool = False
+    copies_parts: bool = False
+    # Why SSE-C must not be used, if it must not.
+    sse_c_obstacle: str | None = None
+
+    @classmethod
+    def presumed(cls, config: UpstreamConfig) -> "Traits":
+        obstacle = "SSE-C keys are not sent to a store over plain HTTP."
+        return cls(sse_c_obstacle=None if config.may_carry_keys else obstacle)
+
+    async def learn(self, records: Records) -> None:
+        names = [f"probes/{os.urandom(8).hex()}" for _ in range(2)]
+        # Also finds the bucket's region, and fails now if records cannot be written.
+        await records.put(names[0])
+        region = records.store.upstream.bucket_regions.get(records.bucket) or records.store.region
+        here = evolve(records, store=evolve(records.store, region=region))
+        first, second = map(here.call, names)
+        try:
+            self.trailers = await _works(_trailer(first))
+            if self.sse_c_obstacle is None:
+                await self._try_sse_c(first, second)
+        finally:
+            with suppress(S3Error, TransportError):
+                await records.delete(names)
+        log.info("The store has these traits: {traits}", traits=self)
+
+    async def _try_sse_c(self, first: Call, second: Call) -> None:
+        key = os.urandom(32)
+        try:
+            answer = await first.plus(key_headers(key)).ask("PUT", _SAMPLE)
+        except StoreError as error:
+            if error.transient:
+                raise
+            # Only AWS blocks SSE-C bucket by bucket, so this is AWS and other buckets may allow it.
+            self.opaque_etags = self.copies = self.copies_parts = error.status == 403
+            return
+        if (await sight(first)).mode != "sse-c":
+            self.sse_c_obstacle = "This store ignores SSE-C keys, and would keep data in the clear."
+            return
+        md5 = hashlib.md5(_SAMPLE, usedforsecurity=False).hexdigest()
+        self.opaque_etags = answer.headers.get("etag", "").strip('"') != md5
+        source = {"x-amz-copy-source": encode_path(f"/{first.location.path}")}
+        source |= key_headers(key, COPY_SOURCE_PREFIX)
+        self.copies = await _works(_copy(source, second))
+        self.copies_parts = await _works(_copy_part(source, second))
+
+
+async def _works(trial: Awaitable[bool]) -> bool:
+    try:
+        return await trial
+    except (StoreError, TransportError):
+        return False
+
+
+async def _trailer(call: Call) -> bool:
+    await put_payload(call, Payload.of(BytesBody(_SAMPLE), "CRC32"), trailers=True, small=0)
+    return (await call.ask("GET")).data == _SAMPLE
+
+
+async def _copy(source: Headers, target: Call) -> bool:
+    keyed = target.plus(key_headers(os.urandom(32)))
+    tagged = {"x-amz-tagging": "probe=kept", "x-amz-tagging-directive": "REPLACE"}
+    await keyed.plus(source | tagged).document("PUT")
+    tags = await target.aside({"tagging": ""}).ask("GET")
+    return b"kept" in tags.data and await _holds_sample(keyed)
+
+
+async def _copy_part(source: Headers, target: Call) -> bool:
+    keyed = target.plus(key_headers(os.urandom(32)))
+    _, created = await evolve(keyed, query={"uploads": ""}).document("POST")
+    upload = evolve(keyed, query={"uploadId": created.findtext("UploadId", "")})
+    try:
+        _, copied = (
+            await evolve(upload, query=upload.query | {"partNumber": "1"})
+            .plus(source)
+            .document("PUT")
+        )
+        part = s3xml.element("Part", {"PartNumber": 1, "ETag": copied.findtext("ETag")})
+        document = s3xml.serialize(s3xml.element("CompleteMultipartUpload", children=[part]))
+        await upload.result(await upload.send_bytes("POST", document))
+    except (StoreError, TransportError):
+        await target.aside(upload.query).ask("DELETE")
+        raise
+    return await _holds_sample(keyed)
+
+
+async def _holds_sample(keyed: Call) -> bool:
+    return (await sight(keyed)).mode == "sse-c" and (await keyed.ask("GET")).data == _SAMPLE

@@ -1,0 +1,130 @@
+"""The configured endpoint: where a bucket is, and how a request to it is signed."""
+
+import re
+from functools import lru_cache
+from pathlib import Path
+from typing import Any, Literal
+
+from attrs import field, frozen
+from prometheus_client import Counter
+
+from s3shield.addressing import encode_path, encode_query
+from s3shield.core import sigv4
+from s3shield.core.cache import Cache
+from s3shield.core.http.client import HttpClient, Origin
+from s3shield.core.http.messages import Body, Headers, Request, Response
+from s3shield.core.tls import ClientTLS
+from s3shield.credentials import StoreCredential
+from s3shield.errors import invalid_argument
+from s3shield.request import Query
+
+REGION = re.compile(r"[A-Za-z0-9][A-Za-z0-9_-]{0,62}")
+_ENDPOINT = re.compile(r"https?://[^/?#@\s]+/?")
+# Not dots: a wildcard certificate covers one label.
+_BUCKET_FIT_FOR_A_HOST = re.compile(r"[a-z0-9][a-z0-9-]{1,61}[a-z0-9]")
+
+REQUESTS = Counter("s3shield_store_requests", "Requests sent to the store.")
+
+
+@frozen(kw_only=True)
+class UpstreamConfig:
+    endpoint: str = field(default="https://s3.{region}.amazonaws.com")
+    ca_file: Path | None = None
+    # Of the config bucket, and of requests whose signature names none.
+    region: str = field(default="us-east-1")
+    addressing: Literal["path", "virtual"] = "path"
+    idle_seconds: float = 60
+    insecure_send_keys_over_plain_http: bool = False
+
+    @endpoint.validator
+    def _check_endpoint(self, _: object, endpoint: str) -> None:
+        if not _ENDPOINT.fullmatch(endpoint):
+            raise ValueError(
+                "endpoint must be like https://HOST or https://HOST:PORT, with no path"
+            )
+        _origin(endpoint, "us-east-1")
+
+    @region.validator
+    def _check_region(self, _: object, region: str) -> None:
+        if not REGION.fullmatch(region):
+            raise ValueError("region must be a name like us-east-1")
+
+    @property
+    def may_carry_keys(self) -> bool:
+        return self.endpoint.startswith("https:") or self.insecure_send_keys_over_plain_http
+
+
+@frozen(cache_hash=True)
+class Location:
+    bucket: str = ""
+    key: str = ""
+    version_id: str | None = None
+
+    @property
+    def path(self) -> str:
+        return f"{self.bucket}/{self.key}"
+
+
+class Upstream:
+    def __init__(self, reactor: Any, config: UpstreamConfig) -> None:
+        self.clock = reactor
+        self.config = config
+        # Learned from the store's redirects.
+        self.bucket_regions: Cache[str, str] = Cache(reactor, capacity=10_000)
+        self._client = HttpClient(
+            reactor, ClientTLS(config.ca_file), idle_seconds=config.idle_seconds
+        )
+
+    async def close(self) -> None:
+        await self._client.close()
+
+    async def send(
+        self,
+        credential: StoreCredential | None,
+        region: str,
+        method: str,
+        location: Location,
+        query: Query,
+        headers: Headers,
+        body: Body,
+        payload_hash: str,
+    ) -> Response:
+        """Sends one request. `headers` gains the host and the signature."""
+        origin, target = self._address(region, location)
+        if location.version_id is not None:
+            query = {**query, "versionId": location.version_id}
+        if query:
+            target += "?" + encode_query(query)
+        headers["host"] = origin.authority
+        headers["x-amz-content-sha256"] = payload_hash
+        if credential is not None:
+            if credential.session_token is not None:
+                headers["x-amz-security-token"] = credential.session_token.reveal()
+            sigv4.sign(
+                method,
+                target,
+                headers,
+                payload_hash,
+                access_key=credential.access_key,
+                secret_key=credential.secret_key,
+                region=region,
+                service="s3",
+                now=self.clock.seconds(),
+            )
+        REQUESTS.inc()
+        return await self._client.send(origin, Request(method, target, headers, body))
+
+    def _address(self, region: str, location: Location) -> tuple[Origin, str]:
+        origin = _origin(self.config.endpoint, region)
+        bucket, key = location.bucket, location.key
+        if self.config.addressing == "virtual" and _BUCKET_FIT_FOR_A_HOST.fullmatch(bucket):
+            host = f"{bucket}.{origin.host}"
+            return Origin(origin.scheme, host, origin.port), encode_path(f"/{key}")
+        return origin, encode_path(f"/{bucket}/{key}" if key else f"/{bucket}")
+
+
+@lru_cache(maxsize=256)
+def _origin(endpoint: str, region: str) -> Origin:
+    if not REGION.fullmatch(region):
+        raise invalid_argument("The region is not a valid name.")
+    return Origin.parse(endpoint.replace("{region}", region))

@@ -1,0 +1,102 @@
+"""Object tags: the user's own, and the reserved ones that hold the key envelope. No I/O."""
+
+from urllib.parse import parse_qsl, quote, urlencode
+from xml.etree.ElementTree import Element
+
+from attrs import frozen
+
+from s3shield import s3xml
+from s3shield.binary import FormatError
+from s3shield.envelope import SEAL_SIZE, Envelope
+from s3shield.errors import S3Error, invalid_argument
+
+Tags = dict[str, str]
+
+MAX_TAGS = 10
+MAX_RESERVED_TAGS = 4
+VALUE_SIZE = 256
+
+
+def from_header(value: str) -> Tags:
+    try:
+        text = value.encode("latin-1").decode()
+        return _unique(parse_qsl(text, keep_blank_values=True, errors="strict"))
+    except ValueError:
+        raise invalid_argument("x-amz-tagging must be URL-encoded UTF-8.") from None
+
+
+def to_header(tags: Tags) -> str:
+    return urlencode(tags, quote_via=quote)
+
+
+def from_element(root: Element) -> Tags:
+    if root.tag != "Tagging":
+        raise s3xml.MalformedXML("a Tagging document was expected")
+    return _unique(
+        [(tag.findtext("Key", ""), tag.findtext("Value", "")) for tag in root.iter("Tag")]
+    )
+
+
+def to_document(tags: Tags) -> bytes:
+    entries = [s3xml.element("Tag", {"Key": key, "Value": value}) for key, value in tags.items()]
+    tag_set = s3xml.element("TagSet", children=entries)
+    return s3xml.serialize(s3xml.element("Tagging", children=[tag_set]))
+
+
+def _unique(pairs: list[tuple[str, str]]) -> Tags:
+    tags = dict(pairs)
+    if len(tags) != len(pairs):
+        raise S3Error(400, "InvalidTag", "Two tags have the same key.")
+    return tags
+
+
+@frozen
+class ReservedTags:
+    prefix: str
+
+    def without(self, tags: Tags) -> Tags:
+        return {key: value for key, value in tags.items() if not key.startswith(self.prefix)}
+
+    def only(self, tags: Tags) -> Tags:
+        return {key: value for key, value in tags.items() if key.startswith(self.prefix)}
+
+    def envelope(self, tags: Tags) -> Envelope | None:
+        """The envelope in these tags. A damaged one counts as none: the object itself is asked."""
+        text = "".join(tags.get(f"{self.prefix}{index}", "") for index in range(MAX_RESERVED_TAGS))
+        try:
+            return Envelope.decode(text) if text else None
+        except FormatError:
+            return None
+
+    def of(self, envelope: Envelope | None) -> Tags:
+        text = envelope.encode() if envelope else ""
+        return {
+            f"{self.prefix}{index}": text[start : start + VALUE_SIZE]
+            for index, start in enumerate(range(0, len(text), VALUE_SIZE))
+        }
+
+    def join(self, tags: Tags, envelope: Envelope | None) -> Tags:
+        """The user's tags and the envelope's, if they fit now and when a seal has been added."""
+        tags = self.without(tags)
+        needed = _tags_needed(envelope) if envelope else 0
+        if needed > MAX_RESERVED_TAGS:
+            raise invalid_argument("The tenant id and its wrapped key do not fit in four tags.")
+        require_room(tags, needed)
+        return tags | self.of(envelope)
+
+
+def require_room(tags: Tags, reserved: int) -> None:
+    """Some stores take an eleventh tag, but the object could then not move to one that does not."""
+    if reserved and len(tags) + reserved > MAX_TAGS:
+        raise S3Error(
+            400,
+            "InvalidTag",
+            f"An object has at most {MAX_TAGS} tags, and the key of this one takes {reserved}.",
+        )
+
+
+def _tags_needed(envelope: Envelope) -> int:
+    characters = len(envelope.encode())
+    if envelope.mode == "envelope" and envelope.seal is None:
+        characters += SEAL_SIZE * 4 // 3
+    return -(-characters // VALUE_SIZE)
