@@ -1,0 +1,183 @@
+"""One process's use of the journal: group commit, look-ups, and its share of the compaction.
+
+One batch is in flight at a time, and whatever arrives meanwhile is the next. Upkeep is paid for by
+writes and runs beside them, so a quiet proxy sends nothing.
+"""
+
+from collections.abc import Awaitable, Callable
+from typing import Any
+
+from attrs import field, frozen, validators
+from prometheus_client import Counter
+from twisted.internet.defer import Deferred, DeferredLock
+from twisted.logger import Logger
+
+from s3shield.core.http.messages import TransportError
+from s3shield.envelope import Envelope
+from s3shield.errors import S3Error, unavailable
+from s3shield.journal import files
+from s3shield.journal.files import Entry, File
+from s3shield.journal.tree import NODE_BYTES, Tree
+from s3shield.store.records import Records
+from s3shield.store.upstream import Location
+
+log = Logger()
+ENTRIES = Counter("s3shield_journal_entries", "Key envelopes written to the journal.")
+FAILURES = Counter("s3shield_journal_failures", "Failed work on the journal.", ["work"])
+
+BATCH_ENTRIES = 1000
+# With a window, writers wait for the store after all once this many entries are not yet in it.
+QUEUE_ENTRIES = 10_000
+BATCHES_PER_ROLL_UP = 16
+BATCHES_PER_COMPACTION = 64
+
+
+@frozen(kw_only=True)
+class JournalConfig:
+    # How long an envelope may be in memory only. With 0 it is stored before its object is.
+    window_seconds: float = field(default=0, validator=[validators.ge(0), validators.le(3600)])
+
+
+class Journal:
+    def __init__(
+        self, reactor: Any, records: Records, config: JournalConfig, node_bytes: int = NODE_BYTES
+    ) -> None:
+        self.tree = Tree(records, node_bytes)
+        self._clock = reactor
+        self._window = config.window_seconds
+        self._last_time = 0
+        # Oldest first, each with whoever waits for it. A batch stays here until it is stored.
+        self._queue: list[tuple[bytes, Deferred[None] | None]] = []
+        self._timer: Any = None
+        self._writing = DeferredLock()
+        self._upkeep = DeferredLock()
+        # Our own batches, which we can roll up without reading them back.
+        self._batches: dict[File, list[bytes]] = {}
+        self._batches_since_compaction = self._bytes_since_compaction = 0
+
+    def start(self) -> None:
+        """Tidies what earlier processes have left."""
+        Deferred.fromCoroutine(self._keep_up(self.tree.compact))
+
+    async def stop(self) -> None:
+        self.tree.stop()
+        await self._flush()
+        self._cancel_timer()
+        if self._queue:
+            log.error(
+                "{count} key envelopes did not reach the journal. Run `s3shield repair`.",
+                count=len(self._queue),
+            )
+        await self._keep_up(self._roll_up)
+
+    async def compact(self) -> None:
+        """For a command that has written, and will not be there to do it later."""
+        await self._keep_up(self._roll_up)
+        await self._keep_up(self.tree.compact)
+
+    async def record(self, location: Location, envelope: Envelope) -> None:
+        self._last_time = max(self._last_time + 1, int(self._clock.seconds() * 1e6))
+        line = Entry(location, envelope, self._last_time).encode()
+        if self._window and len(self._queue) < QUEUE_ENTRIES:
+            self._queue.append((line, None))
+            self._flush_later()
+            return
+        stored: Deferred[None] = Deferred()
+        self._queue.append((line, stored))
+        if not self._writing.locked:
+            self._flush_now()
+        await stored
+
+    async def candidates(self, location: Location) -> list[Envelope]:
+        """The envelopes recorded for any version of the object, newest first."""
+        digest = files.path_hash(location)
+        start = digest.encode()
+        lines = [line for line, _ in self._queue if line.startswith(start)]
+        lines += await self.tree.search(digest)
+        entries = (e for e in map(Entry.decode, lines) if e and e.location.path == location.path)
+        return [entry.envelope for entry in files.current(entries)]
+
+    def _flush_now(self) -> None:
+        Deferred.fromCoroutine(self._flush())
+
+    def _flush_later(self) -> None:
+        if not (self._timer and self._timer.active()):
+            self._timer = self._clock.callLater(self._window, self._flush_now)
+
+    def _cancel_timer(self) -> None:
+        if self._timer and self._timer.active():
+            self._timer.cancel()
+
+    async def _flush(self) -> None:
+        async with self._writing:
+            # With a window, a trickle of entries must not keep us writing tiny batches.
+            due = len(self._queue)
+            while due > 0 or any(waiter for _, waiter in self._queue):
+                due -= BATCH_ENTRIES
+                if not await self._write_batch():
+                    due = 0
+            if self._queue:
+                self._flush_later()
+
+    async def _write_batch(self) -> bool:
+        batch = self._queue[:BATCH_ENTRIES]
+        lines = [line for line, _ in batch]
+        try:
+            file = await self.tree.add(lines)
+        except Exception as error:
+            FAILURES.labels("write").inc()
+            log.error("Could not write to the key journal: {error!r}", error=str(error))
+            self._refuse_waiters()
+            return False
+        del self._queue[: len(batch)]
+        ENTRIES.inc(len(batch))
+        self._wrote(file, lines)
+        for _, waiter in batch:
+            if waiter and not waiter.called:
+                waiter.callback(None)
+        return True
+
+    def _refuse_waiters(self) -> None:
+        """Their objects will not be written. Entries that were acknowledged stay for a retry."""
+        waiters = [waiter for _, waiter in self._queue if waiter and not waiter.called]
+        self._queue = [(line, None) for line, waiter in self._queue if waiter is None]
+        for waiter in waiters:
+            waiter.errback(unavailable("s3shield cannot write to its key journal. Please retry."))
+
+    def _wrote(self, file: File, lines: list[bytes]) -> None:
+        # If upkeep is stuck, memory must not grow. Compaction finds what we forget.
+        if len(self._batches) < 4 * BATCHES_PER_ROLL_UP:
+            self._batches[file] = lines
+        self._batches_since_compaction += 1
+        self._bytes_since_compaction += file.size
+        if not self._upkeep.locked:
+            Deferred.fromCoroutine(self._keep_up(self._do_what_is_due))
+
+    async def _do_what_is_due(self) -> None:
+        while (compaction_due := self._compaction_due) or len(self._batches) >= BATCHES_PER_ROLL_UP:
+            if compaction_due:
+                self._batches_since_compaction = self._bytes_since_compaction = 0
+            await self._roll_up()
+            if compaction_due:
+                await self.tree.compact()
+
+    @property
+    def _compaction_due(self) -> bool:
+        return (
+            self._batches_since_compaction >= BATCHES_PER_COMPACTION
+            or self._bytes_since_compaction >= self.tree.node_bytes // 4
+        )
+
+    async def _roll_up(self) -> None:
+        batches, self._batches = self._batches, {}
+        if len(batches) > 1 and sum(file.size for file in batches) < self.tree.node_bytes:
+            lines = files.merged(line for batch in batches.values() for line in batch)
+            await self.tree.replace(batches, lines)
+
+    async def _keep_up(self, work: Callable[[], Awaitable[None]]) -> None:
+        async with self._upkeep:
+            try:
+                await work()
+            except (S3Error, TransportError) as error:
+                FAILURES.labels("compaction").inc()
+                log.warn("Could not compact the key journal: {error!r}", error=str(error))
