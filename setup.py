@@ -10,6 +10,8 @@ setup(
     description="An encrypting S3 proxy and an AWS KMS external key store proxy",
     python_requires=">=3.11",
     packages=[*find_packages(include=["s3shield*", "xks*"]), "twisted.plugins"],
+    # Makes an editable install put the checkout on sys.path, where twistd looks for plugins.
+    package_dir={"": "."},
     package_data={"s3shield": ["py.typed"], "xks": ["py.typed"]},
     install_requires=[
         "attrs>=23.2",
@@ -18,6 +20,7 @@ setup(
         "google-re2>=1.1",
         "httptools>=0.6.4",
         "multipart>=2.0",
+        "orjson>=3.10",
         "prometheus-client>=0.20",
         "pyhocon>=0.3.61",
         "pyopenssl>=25",

@@ -1,12 +1,15 @@
 """What a service gives the runtime, and how one process runs it behind an HTTP server."""
 
+import signal
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, Protocol, TypeVar
 
 from attrs import Factory, field, frozen, validators
 from prometheus_client import generate_latest
 from twisted.internet.defer import Deferred
+from twisted.internet.error import ReactorNotRunning
 from twisted.logger import Logger
 
 from s3shield.core.http.messages import Request, Response
@@ -115,6 +118,17 @@ class Server(Generic[C]):
         except Exception:
             if self._started:
                 _log.failure("The service did not stop cleanly")
+
+
+def stop_reactor(reactor: Any) -> None:
+    with suppress(ReactorNotRunning):
+        reactor.stop()
+
+
+def stop_on_signals(reactor: Any) -> None:
+    """Unlike Twisted's handlers, these bear a second signal, and let a clean stop exit with 0."""
+    for number in (signal.SIGTERM, signal.SIGINT):
+        signal.signal(number, lambda *_: reactor.callFromThread(stop_reactor, reactor))
 
 
 def explain(error: BaseException) -> str:

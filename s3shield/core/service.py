@@ -5,14 +5,16 @@ and the same steps drive the workers through it.
 """
 
 import os
+import resource
 import signal
 import sys
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, ClassVar, Generic
 
 from attrs import evolve
-from prometheus_client import Counter, Gauge, generate_latest
+from prometheus_client import Counter, Gauge, disable_created_metrics, generate_latest
 from twisted.application.service import IService, Service
 from twisted.internet.defer import Deferred, DeferredLock
 from twisted.internet.threads import deferToThreadPool
@@ -20,7 +22,17 @@ from twisted.logger import Logger
 from twisted.python import usage
 
 from s3shield.core import admin, telemetry
-from s3shield.core.application import Application, Build, C, Server, ServiceConfig, Worker, explain
+from s3shield.core.application import (
+    Application,
+    Build,
+    C,
+    Server,
+    ServiceConfig,
+    Worker,
+    explain,
+    stop_on_signals,
+    stop_reactor,
+)
 from s3shield.core.commands import forbid_core_dumps
 from s3shield.core.config import ConfigError, load
 from s3shield.core.http.server import HttpLimits, HttpServer
@@ -61,6 +73,8 @@ def make_service(
     if reactor is None:
         from twisted.internet import reactor
     forbid_core_dumps()
+    _raise_open_file_limit()
+    disable_created_metrics()  # type: ignore[no-untyped-call]
     if worker := options.get("worker"):
         return WorkerService(reactor, lambda config: Server(reactor, config, build, worker))
 
@@ -114,6 +128,7 @@ class MainService(Service, Generic[C]):
     def startService(self) -> None:
         super().startService()  # type: ignore[no-untyped-call]
         self._reactor.addSystemEventTrigger("after", "shutdown", self._finish)
+        self._reactor.callWhenRunning(stop_on_signals, self._reactor)
         self._reactor.callWhenRunning(self._systemd.start_watchdog)
         self._reactor.callWhenRunning(self._take_turn, self._start)
         signal.signal(
@@ -161,7 +176,7 @@ class MainService(Service, Generic[C]):
             self._log.critical("Cannot start: {problem}", problem=explain(error))
         else:
             os.write(2, f"{self._name}: {explain(error)}\n".encode(errors="replace"))
-        self._reactor.stop()
+        stop_reactor(self._reactor)
 
     async def _reload(self) -> None:
         assert self._server is not None
@@ -195,6 +210,8 @@ class MainService(Service, Generic[C]):
         return evolve(config, **fixed)
 
     async def _stop(self) -> None:
+        if not self._status:
+            self._log.info("Draining")
         self._systemd.stopping(self._why_stopping)
         if self._current is not None:
             self._current.cancel()
@@ -207,10 +224,16 @@ class MainService(Service, Generic[C]):
         self._systemd.stop_watchdog()
 
     def _finish(self) -> None:
-        # twistd ends by raising the signal that stopped it, or else with 0 whatever has happened.
-        telemetry.standard_output().flush()
-        if self._status:
+        if self._status:  # twistd would exit with 0.
+            telemetry.standard_output().flush()
             os._exit(self._status)
+
+
+def _raise_open_file_limit() -> None:
+    """A shell's usual 1,024 is less than `limits.connections`."""
+    _, hard = resource.getrlimit(resource.RLIMIT_NOFILE)
+    with suppress(ValueError, OSError):
+        resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
 
 
 def _exit_status(error: Exception) -> int:

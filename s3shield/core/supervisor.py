@@ -13,8 +13,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, generate_latest
+from prometheus_client import CollectorRegistry, Counter, Gauge, Metric, generate_latest
 from prometheus_client.multiprocess import MultiProcessCollector
+from prometheus_client.registry import Collector
 from twisted.internet.defer import CancelledError, Deferred, DeferredLock, FirstError, gatherResults
 from twisted.internet.error import ProcessExitedAlready
 from twisted.internet.protocol import Factory, ProcessProtocol
@@ -36,6 +37,17 @@ MAIN_PROCESS = CollectorRegistry()
 RESTARTS = Counter("worker_restarts", "Workers that died and were replaced", registry=MAIN_PROCESS)
 
 _log = Logger()
+
+
+class _WorkerMetrics(Collector):
+    def __init__(self, directory: Path) -> None:
+        self._directory = directory
+
+    def collect(self) -> list[Metric]:
+        # Workers import the main process's metrics too, and would report them a second time.
+        ours = {family.name for family in MAIN_PROCESS.collect()}
+        files: Any = MultiProcessCollector(None, str(self._directory))  # type: ignore[no-untyped-call]
+        return [family for family in files.collect() if family.name not in ours]
 
 
 class Child(ProcessProtocol):
@@ -171,7 +183,7 @@ class Supervisor:
 
     def metrics(self) -> bytes:
         registry = CollectorRegistry()
-        MultiProcessCollector(registry, str(self._metrics))  # type: ignore[no-untyped-call]
+        registry.register(_WorkerMetrics(self._metrics))
         ready = Gauge("workers_ready", "Workers that are ready to serve", registry=registry)
         ready.set(sum(child.ready for child in self._children.values()))
         return generate_latest(registry)

@@ -21,7 +21,7 @@ from twisted.logger import LogEvent, eventAsText, globalLogBeginner
 from twisted.protocols.basic import Int32StringReceiver
 from zope.interface import implementer
 
-from s3shield.core.application import Server, explain
+from s3shield.core.application import Server, explain, stop_on_signals, stop_reactor
 from s3shield.core.config import ConfigError
 from s3shield.core.telemetry import is_worth_logging
 
@@ -79,6 +79,7 @@ class WorkerService(Service):
         super().startService()  # type: ignore[no-untyped-call]
         self._channel = Channel(self._reactor, socket.socket(fileno=CHANNEL_DESCRIPTOR), self)
         globalLogBeginner.beginLoggingTo([self._forward], redirectStandardIO=False)  # type: ignore[list-item]
+        stop_on_signals(self._reactor)
         self._heartbeat.start(HEARTBEAT_SECONDS)
 
     def stopService(self) -> Deferred[None]:
@@ -90,8 +91,7 @@ class WorkerService(Service):
 
     def on_closed(self) -> None:
         self._orphaned = True
-        if self.running:
-            self._reactor.stop()
+        stop_reactor(self._reactor)
 
     async def _run(self, step: str, config: Any) -> None:
         problem: Exception | None = None

@@ -160,5 +160,6 @@ class Run:
             connection.close()
 
     def metric(self, name):
-        families = text_string_to_metric_families(self.admin("/metrics")[1])
+        families = list(text_string_to_metric_families(self.admin("/metrics")[1]))
+        self.case.assertEqual(len(families), len({family.name for family in families}))
         return sum(s.value for family in families for s in family.samples if s.name == name)

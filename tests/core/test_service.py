@@ -58,10 +58,11 @@ class EitherWay:
         run.child.signal(signal.SIGTERM)
         wait_until(lambda: not listening(run.port), "the port to close")
         self.assertEqual((run.admin("/livez")[0], run.admin("/readyz")[0]), (200, 503))
+        os.killpg(run.child.pid, signal.SIGINT)  # An impatient Ctrl-C changes nothing.
         client.sendall(b"late")
         self.assertIn(b'"body": "late"', client.makefile("rb").read())
         client.close()
-        self.assertEqual(run.child.process.wait(30), -signal.SIGTERM)
+        self.assertEqual(run.child.process.wait(30), 0)
         self.assertEqual(run.child.log.count('{"stopped":'), self.workers)
         self.assertNotIn("Traceback", run.child.log)
         self.assertEqual(list(run.directory.glob("*metrics*")), [])
@@ -76,7 +77,7 @@ class EitherWay:
         run.child.wait_for_port(run.admin_port)
         self.assertEqual((run.admin("/livez")[0], run.admin("/readyz")[0]), (200, 503))
         self.assertFalse(listening(run.port))
-        self.assertEqual(run.child.stop(), -signal.SIGTERM)
+        self.assertEqual(run.child.stop(), 0)
 
     def test_systemd_hands_over_a_socket_and_hears_of_each_state(self):
         run = self.greeter(listen="systemd:domain=INET:name=web")
@@ -108,14 +109,16 @@ class EitherWay:
         expect("^READY=1\nSTATUS=Reloaded")
         run.child.signal(signal.SIGTERM)
         expect("^STOPPING=1\n")
-        self.assertEqual(run.child.process.wait(30), -signal.SIGTERM)
+        self.assertEqual(run.child.process.wait(30), 0)
 
 
 class OneProcessTests(EitherWay, SynchronousTestCase):
     workers = 1
 
     def test_admin_port_and_two_services_in_one_directory(self):
-        run = self.greeter().start()
+        run = self.greeter().spawn("prlimit", "--nofile=256:512")
+        run.wait_for("Serving on")
+        self.assertEqual(resource.prlimit(run.child.pid, resource.RLIMIT_NOFILE), (512, 512))
         neighbour = Run(self, run.directory, greeting="hi").start()
         self.assertEqual(neighbour.greet()["greeting"], "hi")
         self.assertEqual(run.admin("/readyz?verbose"), (200, "ready\n"))
@@ -157,7 +160,7 @@ class OneProcessTests(EitherWay, SynchronousTestCase):
     def test_the_drain_has_a_limit(self):
         run = self.greeter(drain_seconds=0.1).start()
         run.begin_request()
-        self.assertEqual(run.child.stop(), -signal.SIGTERM)
+        self.assertEqual(run.child.stop(), 0)
 
     def test_certificates_reload_with_the_rest_or_not_at_all(self):
         directory = processes.scratch()
