@@ -53,14 +53,13 @@ class AccessLog:
                 "peer": entry.http.peer,
                 "operation": entry.operation,
                 "status": status,
-                "bytes_in": entry.http.body.length,
                 "bytes_out": sent,
                 "answer_ms": round(answer_seconds * 1000, 1),
                 "total_ms": round((time.monotonic() - entry.started) * 1000, 1),
             }
             if request := entry.request:
                 record |= {"credential": request.caller.name, "bucket": request.bucket}
-                record |= {"key": request.key, **request.notes}
+                record |= {"key": request.key, "bytes_in": request.payload.length, **request.notes}
             if entry.error:
                 record["error"] = entry.error
             if failure:

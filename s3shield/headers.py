@@ -7,6 +7,7 @@ from s3shield.envelope import MARKER_HEADER, Envelope
 from s3shield.store import sse_c
 
 CLIENT_KEY_PREFIXES = (sse_c.PREFIX, sse_c.COPY_SOURCE_PREFIX)
+TAG_COUNT = "x-amz-tagging-count"
 
 _HOP_BY_HOP = {"connection", "keep-alive", "te", "trailer", "transfer-encoding", "upgrade"}
 _NOT_FOR_THE_STORE = _HOP_BY_HOP | {
@@ -20,6 +21,8 @@ _PREFIXES_NOT_FOR_THE_STORE = (
 )
 _CONDITIONS = ("if-match", "if-none-match", "if-range")
 _NOT_FOR_THE_CLIENT = _HOP_BY_HOP | {"alt-svc", MARKER_HEADER}
+# SeaweedFS answers with each tag, and with its own notes on the stored bytes.
+_PREFIXES_NOT_FOR_THE_CLIENT = (*CLIENT_KEY_PREFIXES, "x-amz-tagging-", "seaweed-", "x-seaweedfs-")
 
 
 def to_store(headers: Headers) -> Headers:
@@ -47,7 +50,8 @@ def to_client(headers: Headers) -> Headers:
     passed = {
         name: value
         for name, value in headers.items()
-        if name not in _NOT_FOR_THE_CLIENT and not name.startswith(CLIENT_KEY_PREFIXES)
+        if name == TAG_COUNT
+        or not (name in _NOT_FOR_THE_CLIENT or name.startswith(_PREFIXES_NOT_FOR_THE_CLIENT))
     }
     # SeaweedFS keeps the framing's name beside the object's own encoding.
     if "aws-chunked" in passed.get("content-encoding", ""):

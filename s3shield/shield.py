@@ -97,11 +97,11 @@ class Shield:
         shown = headers.to_client(stored) | headers.managed_encryption(protection.envelope)
         if "etag" in shown:
             shown["etag"] = self.shown_etag(location, protection, shown["etag"])
-        count = shown.get("x-amz-tagging-count", "")
+        count = shown.get(headers.TAG_COUNT, "")
         if count.isdecimal() and protection.envelope and not self.config.expose_reserved_tags:
-            del shown["x-amz-tagging-count"]
+            del shown[headers.TAG_COUNT]
             if (own := int(count) - len(self.reserved.of(protection.envelope))) > 0:
-                shown["x-amz-tagging-count"] = str(own)
+                shown[headers.TAG_COUNT] = str(own)
         return shown
 
     def _own_store(self) -> Store:
