@@ -7,6 +7,10 @@ class FormatError(ValueError):
     """Stored bytes are not in a format this release knows."""
 
 
+class LaterRelease(FormatError):
+    """The bytes may be sound, so they are to be left alone."""
+
+
 def to_base64(data: bytes) -> str:
     return base64.urlsafe_b64encode(data).rstrip(b"=").decode()
 

@@ -29,6 +29,7 @@ class Config(ServiceConfig):
         default=1 << 20, validator=[validators.ge(MIN_CHUNK_SIZE), validators.le(MAX_CHUNK_SIZE)]
     )
     unmatched: Literal["plain", "reject"] = "plain"
+    plain_reads: Literal["allow", "reject"] = "allow"
     tenant_header: bool = True
     bucket_encryption: Literal["pass-through", "managed"] = "pass-through"
     client_sse_c: Literal["reject", "ignore"] = "reject"

@@ -6,10 +6,11 @@ journal before its object exists. Whoever writes tags checks afterwards that the
 And whoever finds that they do not, writer or reader, puts the right envelope back.
 """
 
+from collections import Counter
 from collections.abc import AsyncIterator
 
+import prometheus_client
 from attrs import evolve, field, frozen
-from prometheus_client import Counter
 from twisted.internet.interfaces import IReactorTime
 from twisted.logger import Logger
 
@@ -20,7 +21,7 @@ from s3shield.core.keys.provider import CallContext, InvalidCiphertext, KeyFailu
 from s3shield.envelope import Envelope
 from s3shield.errors import S3Error
 from s3shield.journal import Journal
-from s3shield.modes.framing import MAGIC
+from s3shield.modes.framing import MAGIC, could_be_ciphertext
 from s3shield.modes.protections import Protections
 from s3shield.store.call import Call
 from s3shield.store.errors import StoreError
@@ -28,7 +29,9 @@ from s3shield.store.sighting import Sighting, sight
 from s3shield.tags import ReservedTags, Tags
 
 log = Logger()
-HEALED = Counter("s3shield_envelopes_healed", "Key envelopes put back into an object's tags.")
+HEALED = prometheus_client.Counter(
+    "s3shield_envelopes_healed", "Key envelopes put back into an object's tags."
+)
 
 # Each round is lost only to another overwrite within a few milliseconds.
 ROUNDS = 20
@@ -110,6 +113,8 @@ class Custody:
                 continue
             if actual == tagged.envelope:
                 return Healing(actual, written)
+            if self._reserved.are_of_a_later_release(tagged.tags):
+                raise Unreadable(501, "NotImplemented", "The object needs a later s3shield.")
             if await self.read_tags(call) != tagged:
                 continue
             try:
@@ -139,10 +144,10 @@ class Custody:
     ) -> Envelope | None:
         """The envelope that opens the object, or None if it is plain. Writes nothing."""
         sighting = await sight(call)
-        if sighting.mode is None and not await _lost_its_marker(call, tagged, sighting):
+        if sighting.mode is None and not await _may_have_lost_its_marker(call, tagged, sighting):
             return None
         failure: KeyFailure | None = None
-        async for candidate in self._candidates(call, tagged, sighting, limit):
+        async for candidate, has_rival in self._candidates(call, tagged, sighting, limit):
             # A tenant who said no is not overruled by a wrapping from before a rewrap.
             if isinstance(failure, KeyRefused) and _predates(candidate, tagged):
                 continue
@@ -153,24 +158,32 @@ class Custody:
                 if candidate == tagged and self._searched.get((call.location.path, candidate)):
                     break
                 continue
-            if await protection.opens(call, sighting):
+            if await protection.opens(call, sighting, has_rival or sighting.mode is None):
                 return candidate
         if failure and tagged:
             self._searched.put((call.location.path, tagged), True)
+        if sighting.mode is None and not (tagged or failure):
+            # It only looks like ours: someone keeps a copy of ciphertext as a plain object.
+            return None
         raise failure or _unreadable(tagged, sighting)
 
     async def _candidates(
         self, call: Call, tagged: Envelope | None, sighting: Sighting, limit: int | None
-    ) -> AsyncIterator[Envelope]:
+    ) -> AsyncIterator[tuple[Envelope, bool]]:
+        """Each comes with whether another has the same key: a failed Complete leaves a seal too."""
         if tagged and _could_be(tagged, sighting):
-            yield tagged
+            yield tagged, False
         known = await self._journal.candidates(call.location)
-        for envelope in [e for e in known if e != tagged and _could_be(e, sighting)][:limit]:
-            yield envelope
+        known = [other for other in known if other != tagged and _could_be(other, sighting)][:limit]
+        sharing = Counter(envelope.key_id for envelope in known)
+        for envelope in known:
+            yield envelope, sharing[envelope.key_id] > 1
 
 
 def _could_be(envelope: Envelope, sighting: Sighting) -> bool:
     if sighting.marker and sighting.marker.key_id != envelope.key_id:
+        return False
+    if envelope.seal and envelope.seal.stored_size != sighting.stored_size:
         return False
     return envelope.mode == (sighting.mode or "envelope")
 
@@ -181,12 +194,15 @@ def _predates(candidate: Envelope, tagged: Envelope | None) -> bool:
     return candidate.generation < tagged.generation
 
 
-async def _lost_its_marker(call: Call, tagged: Envelope | None, sighting: Sighting) -> bool:
+async def _may_have_lost_its_marker(
+    call: Call, tagged: Envelope | None, sighting: Sighting
+) -> bool:
     """Tells ciphertext whose metadata was replaced from a plain object with another's tags."""
-    if tagged is None or tagged.mode != "envelope" or not sighting.stored_size:
-        return False
-    if tagged.seal and tagged.seal.stored_size == sighting.stored_size:
+    size = sighting.stored_size or 0
+    if tagged and tagged.seal and tagged.seal.stored_size == size:
         return True
+    if not (could_be_ciphertext(size) or (size and tagged and tagged.mode == "envelope")):
+        return False
     start = await call.aside().plus({"range": f"bytes=0-{len(MAGIC) - 1}"}).ask("GET")
     return start.data == MAGIC
 

@@ -10,7 +10,7 @@ from typing import Literal, TypeVar
 from attrs import field, frozen
 from cryptography.hazmat.primitives import hashes, hmac
 
-from s3shield.binary import Cursor, FormatError, counted, from_base64, to_base64
+from s3shield.binary import Cursor, FormatError, LaterRelease, counted, from_base64, to_base64
 from s3shield.core.keys.keyring import WrappedKey
 
 T = TypeVar("T")
@@ -19,13 +19,14 @@ Mode = Literal["sse-c", "envelope"]
 VERSION = 1
 KEY_ID_SIZE = 12
 PROOF_SIZE = 16
+NONCE_SIZE = 12
 # A value's place in each of these is its stored number.
 MODES: tuple[Mode | None, ...] = (None, "sse-c", "envelope")
 LABELS = (None, "AES256", "aws:kms")
 CHECKSUM_TYPES = (None, "FULL_OBJECT", "COMPOSITE")
 
 _CLAIMS = struct.Struct(">QQIHB")
-SEAL_SIZE = _CLAIMS.size + PROOF_SIZE
+MULTIPART_SEAL_SIZE = _CLAIMS.size + PROOF_SIZE
 
 
 @frozen
@@ -50,20 +51,22 @@ class Seal:
     chunk_size: int
     part_count: int
     checksum_type: str | None
+    # The base nonce of an object that has no parts.
+    nonce: bytes = b""
     proof: bytes = b""
 
     @property
     def claims(self) -> bytes:
         checksum_type = CHECKSUM_TYPES.index(self.checksum_type)
-        return _CLAIMS.pack(
-            self.size, self.stored_size, self.chunk_size, self.part_count, checksum_type
-        )
+        numbers = self.size, self.stored_size, self.chunk_size, self.part_count, checksum_type
+        return _CLAIMS.pack(*numbers) + self.nonce
 
     @classmethod
     def read(cls, cursor: Cursor) -> "Seal":
         size, stored_size, chunk_size, parts, kind = _CLAIMS.unpack(cursor.take(_CLAIMS.size))
         checksum_type = _numbered(CHECKSUM_TYPES, kind)
-        return cls(size, stored_size, chunk_size, parts, checksum_type, cursor.take(PROOF_SIZE))
+        nonce, proof = cursor.take(0 if parts else NONCE_SIZE), cursor.take(PROOF_SIZE)
+        return cls(size, stored_size, chunk_size, parts, checksum_type, nonce, proof)
 
 
 @frozen(kw_only=True, cache_hash=True)
@@ -93,7 +96,9 @@ class Envelope:
     def decode(cls, text: str) -> "Envelope":
         cursor = Cursor(from_base64(text))
         if (version := cursor.number(1)) != VERSION:
-            raise FormatError(f"a key envelope of version {version} needs a later release")
+            raise (LaterRelease if version > VERSION else FormatError)(
+                f"a key envelope of version {version} is not known to this release"
+            )
         if (mode := _numbered(MODES, cursor.number(1))) is None:
             raise FormatError("no mode")
         envelope = cls(
@@ -139,5 +144,5 @@ class Marker:
 
 def _numbered(values: Sequence[T], number: int) -> T:
     if number >= len(values):
-        raise FormatError("a field's value needs a later release")
+        raise FormatError("a field has no such value")
     return values[number]

@@ -7,11 +7,16 @@ store's ETag gets a suffix that no multipart object has, and loses it again on t
 import re
 
 _MD5 = re.compile(r'("?)([0-9a-fA-F]{32})\1')
+_MULTIPART = re.compile(r'-[1-9][0-9]*"?$')
 _MASKED = re.compile(r"\b([0-9a-fA-F]{32})-0\b")
 
 
 def looks_like_md5(etag: str) -> bool:
     return _MD5.fullmatch(etag) is not None
+
+
+def is_multipart(etag: str) -> bool:
+    return _MULTIPART.search(etag) is not None
 
 
 def mask(etag: str) -> str:

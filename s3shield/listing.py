@@ -18,7 +18,7 @@ from s3shield.core.concurrency import each
 from s3shield.custody import Custody
 from s3shield.envelope import Envelope, Marker
 from s3shield.journal import Journal
-from s3shield.modes.framing import SIZE_MULTIPLE
+from s3shield.modes.framing import could_be_ciphertext
 from s3shield.policy import Policy
 from s3shield.store.call import Call
 from s3shield.store.errors import StoreError
@@ -93,9 +93,8 @@ class Listings:
     async def _edited(self, call: Call, location: Location, entry: str) -> str:
         etag, size = _text(entry, "ETag"), int(_raw(entry, "Size"))
         masked = self.masks_by_name(location)
-        may_be_ciphertext = size > 0 and size % SIZE_MULTIPLE == 0
         may_mislead = self._traits.opaque_etags and not masked and etags.looks_like_md5(etag)
-        if may_be_ciphertext or may_mislead:
+        if could_be_ciphertext(size) or may_mislead:
             facts = self._facts.get(_identity(location, etag, size))
             if facts is None:
                 etag, size, facts = await self._look(call.aside(location=location), etag, size)

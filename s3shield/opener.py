@@ -6,44 +6,51 @@ recently read object costs one request.
 
 from collections.abc import Awaitable, Callable
 from contextlib import suppress
-from typing import TypeVar
 
 from twisted.internet.interfaces import IReactorTime
 
 from s3shield.core.cache import Cache
+from s3shield.core.http.messages import Response
 from s3shield.core.keys.provider import InvalidCiphertext, KeyRefused
 from s3shield.credentials import Forbidden
 from s3shield.custody import ROUNDS, Custody, Unreadable, too_busy
 from s3shield.envelope import Envelope
 from s3shield.errors import access_denied
 from s3shield.modes.base import Misfit, Protection
-from s3shield.modes.framing import Damaged
+from s3shield.modes.framing import Damaged, could_be_ciphertext
 from s3shield.modes.protections import Protections
+from s3shield.policy import Policy
 from s3shield.request import S3Request
 from s3shield.store.call import Call
 from s3shield.store.errors import StoreError
+from s3shield.store.sighting import Sighting
 from s3shield.store.upstream import Location
 
-T = TypeVar("T")
+Opened = tuple[Protection, Response]
+Action = Callable[[Protection], Awaitable[Response]]
 _MAYBE_THE_WRONG_ENVELOPE = (Misfit, Damaged, KeyRefused, InvalidCiphertext, Forbidden)
 
 
 class Opener:
     def __init__(
-        self, clock: IReactorTime, custody: Custody, protections: Protections, seconds: float
+        self,
+        clock: IReactorTime,
+        custody: Custody,
+        protections: Protections,
+        policy: Policy,
+        seconds: float,
     ) -> None:
         self._custody = custody
         self._protections = protections
+        self._policy = policy
         # It lasts no longer than a cached key, so a move to another tenant is bounded likewise.
         self._remembered: Cache[Location, tuple[Envelope | None]] = Cache(clock, 20_000, seconds)
 
     def remember(self, location: Location, envelope: Envelope | None) -> None:
         self._remembered.put(location, (envelope,))
 
-    async def read(
-        self, request: S3Request, call: Call, action: Callable[[Protection], Awaitable[T]]
-    ) -> tuple[Protection, T]:
-        async def attempt(envelope: Envelope | None) -> tuple[Protection, T]:
+    async def read(self, request: S3Request, call: Call, action: Action) -> Opened:
+        async def attempt(envelope: Envelope | None) -> Opened:
             if envelope is not None:
                 request.notes["tenant"] = envelope.tenant
                 request.caller.require_read(envelope.tenant)
@@ -52,14 +59,33 @@ class Opener:
 
         if remembered := self._remembered.get(call.location):
             with suppress(*_MAYBE_THE_WRONG_ENVELOPE):
-                return await attempt(*remembered)
+                opened = await attempt(*remembered)
+                if not _is_doubtfully_plain(*opened):
+                    return self._admit(call, opened)
+                opened[1].body.close()
             self._remembered.forget(call.location)
+        opened = await self._search(request, call, attempt)
+        self.remember(call.location, opened[0].envelope)
+        return self._admit(call, opened)
 
+    def _admit(self, call: Call, opened: Opened) -> Opened:
+        protection, response = opened
+        if protection.envelope is None and self._policy.refuses_plain(call.location):
+            response.body.close()
+            raise access_denied("The mapping covers this object, and it is not encrypted.")
+        return opened
+
+    async def _search(
+        self,
+        request: S3Request,
+        call: Call,
+        attempt: Callable[[Envelope | None], Awaitable[Opened]],
+    ) -> Opened:
         envelope = tagged = await self._first_guess(call)
         doubted = False
         for _ in range(ROUNDS):
             try:
-                result = await attempt(envelope)
+                opened = await attempt(envelope)
             except _MAYBE_THE_WRONG_ENVELOPE as failure:
                 if request.caller.upstream is None:
                     raise access_denied("Encrypted objects are not served anonymously.") from None
@@ -69,25 +95,46 @@ class Opener:
                     continue
                 if isinstance(failure, Forbidden):
                     raise
+                # A verdict is believed the second time: overwrites can hide behind unchanged tags.
+                doubted, certain = True, doubted
                 try:
                     actual = (await self._custody.heal(call, request.context)).envelope
                 except Unreadable:
-                    # Believed only the second time: overwrites can hide behind unchanged tags.
-                    if doubted:
+                    if certain:
                         raise
-                    doubted = True
                     continue
-                if actual == envelope:
-                    if not isinstance(failure, Misfit):
-                        raise
-                    if failure.error and (doubted or envelope):
-                        raise failure.error from None
-                    doubted = True
+                if actual == envelope and not isinstance(failure, Misfit):
+                    raise
+                if (
+                    isinstance(failure, Misfit)
+                    and failure.error
+                    and actual == envelope
+                    and (certain or envelope)
+                ):
+                    raise failure.error from None
                 envelope = actual
             else:
-                self.remember(call.location, envelope)
-                return result
+                if not _is_doubtfully_plain(*opened):
+                    return opened
+                envelope = await self._second_opinion(request, call, opened[1])
+                if envelope is None:
+                    return opened
         raise too_busy()
+
+    async def _second_opinion(
+        self, request: S3Request, call: Call, response: Response
+    ) -> Envelope | None:
+        """Finds ciphertext that has lost both its tags and its marker, and closes its response."""
+        try:
+            if await self._custody.find(call, None, request.context) is None:
+                return None
+            envelope = (await self._custody.heal(call, request.context)).envelope
+        except BaseException:
+            response.body.close()
+            raise
+        if envelope is not None:
+            response.body.close()
+        return envelope
 
     async def _first_guess(self, call: Call) -> Envelope | None:
         try:
@@ -97,3 +144,9 @@ class Opener:
                 raise
             # The read itself gets the store's exact answer: a delete marker, a redirect, a denial.
             return None
+
+
+def _is_doubtfully_plain(protection: Protection, response: Response) -> bool:
+    if protection.envelope or not response.ok:
+        return False
+    return could_be_ciphertext(Sighting.of(response.headers).stored_size or 0)

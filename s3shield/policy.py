@@ -59,6 +59,9 @@ class Policy:
             await self.keyring.ensure_key(choice.tenant)
         return choice
 
+    def refuses_plain(self, location: Location) -> bool:
+        return self.config.plain_reads == "reject" and self.match(location) is not None
+
     def require_write(self, caller: Caller, location: Location) -> None:
         """Replacing or deleting what the mapping gives to a tenant is a write for that tenant."""
         if match := self.match(location):

@@ -48,7 +48,9 @@ class Shield:
         self.reserved = ReservedTags(config.tag_prefix)
         self.journal = Journal(reactor, self.records, config.journal)
         self.custody = Custody(reactor, self.protections, self.journal, self.reserved)
-        self.opener = Opener(reactor, self.custody, self.protections, config.keys.cache_seconds)
+        self.opener = Opener(
+            reactor, self.custody, self.protections, self.policy, config.keys.cache_seconds
+        )
         self.uploads = Uploads(self.records)
         self.listings = Listings(reactor, self.custody, self.journal, self.traits, self.policy)
         # Answers to CompleteMultipartUpload, for a client that lost one and asks again.

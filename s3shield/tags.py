@@ -6,8 +6,8 @@ from xml.etree.ElementTree import Element
 from attrs import frozen
 
 from s3shield import s3xml
-from s3shield.binary import FormatError
-from s3shield.envelope import SEAL_SIZE, Envelope
+from s3shield.binary import FormatError, LaterRelease
+from s3shield.envelope import MULTIPART_SEAL_SIZE, Envelope
 from s3shield.errors import S3Error, invalid_argument
 
 Tags = dict[str, str]
@@ -62,11 +62,21 @@ class ReservedTags:
 
     def envelope(self, tags: Tags) -> Envelope | None:
         """The envelope in these tags. A damaged one counts as none: the object itself is asked."""
-        text = "".join(tags.get(f"{self.prefix}{index}", "") for index in range(MAX_RESERVED_TAGS))
         try:
-            return Envelope.decode(text) if text else None
+            return self._decode(tags)
         except FormatError:
             return None
+
+    def are_of_a_later_release(self, tags: Tags) -> bool:
+        try:
+            self._decode(tags)
+        except FormatError as error:
+            return isinstance(error, LaterRelease)
+        return False
+
+    def _decode(self, tags: Tags) -> Envelope | None:
+        text = "".join(tags.get(f"{self.prefix}{index}", "") for index in range(MAX_RESERVED_TAGS))
+        return Envelope.decode(text) if text else None
 
     def of(self, envelope: Envelope | None) -> Tags:
         text = envelope.encode() if envelope else ""
@@ -98,5 +108,5 @@ def require_room(tags: Tags, reserved: int) -> None:
 def _tags_needed(envelope: Envelope) -> int:
     characters = len(envelope.encode())
     if envelope.mode == "envelope" and envelope.seal is None:
-        characters += SEAL_SIZE * 4 // 3
+        characters += MULTIPART_SEAL_SIZE * 4 // 3
     return -(-characters // VALUE_SIZE)

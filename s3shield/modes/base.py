@@ -43,6 +43,8 @@ class Completion:
     envelope: Envelope | None
     # The result's checksum elements, if the store's would be those of ciphertext.
     result: dict[str, str] | None = None
+    # Whether the upload could have been completed already, into something else of the same size.
+    contested: bool = False
 
 
 class Protection(ABC):
@@ -67,8 +69,11 @@ class Protection(ABC):
         """GET or HEAD. Raises `Misfit` rather than return another object's stored bytes."""
 
     @abstractmethod
-    async def opens(self, call: Call, sighting: Sighting) -> bool:
-        """Whether the object now at the call's location is this one."""
+    async def opens(self, call: Call, sighting: Sighting, thorough: bool = False) -> bool:
+        """Whether the object now at the call's location is this one.
+
+        Only a thorough look tells apart two ways of completing one upload that have the same size.
+        """
 
     @abstractmethod
     async def attributes(self, call: Call) -> tuple[Headers, Element]: ...
@@ -93,7 +98,3 @@ class Protection(ABC):
     async def completion(
         self, call: Call, upload: Upload, parts: Sequence[ChosenPart]
     ) -> Completion: ...
-
-    @abstractmethod
-    async def was_completed(self, call: Call, completion: Completion, sighting: Sighting) -> bool:
-        """Whether the stored object is what `completion` would have made."""

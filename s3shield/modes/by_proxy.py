@@ -9,11 +9,11 @@ from attrs import evolve, field, frozen
 from s3shield import s3xml
 from s3shield.checksums import Checksum
 from s3shield.core.http.messages import Headers, Response
-from s3shield.envelope import MARKER_HEADER, DataKey, Envelope, Marker
+from s3shield.envelope import MARKER_HEADER, NONCE_SIZE, DataKey, Envelope, Marker
 from s3shield.errors import S3Error, invalid_request
 from s3shield.modes import attributes, streams
 from s3shield.modes.base import ChosenPart, Completion, Misfit, Protection
-from s3shield.modes.framing import NONCE_SIZE, Damaged, Segment
+from s3shield.modes.framing import Damaged, Segment
 from s3shield.modes.layout import Layout, Part, seal_parts, seal_single
 from s3shield.modes.part_records import PartRecords, record_name
 from s3shield.modes.reader import STORED_ONLY, Indexes, Reader, checksum_text, index_name
@@ -58,11 +58,13 @@ class ByProxy(Protection):
     async def get(self, call: Call, method: str) -> Response:
         return await self._reader().get(call, method)
 
-    async def opens(self, call: Call, sighting: Sighting) -> bool:
+    async def opens(self, call: Call, sighting: Sighting, thorough: bool = False) -> bool:
         if self.envelope.seal is None or not self._reader().matches(sighting):
             return False
         try:
-            await self._reader().layout(call)
+            layout = await self._reader().layout(call)
+            if thorough:
+                await self._reader().confirm(call, layout)
         except (Damaged, Misfit):
             return False
         return True
@@ -126,18 +128,8 @@ class ByProxy(Protection):
             [ChosenPart(part.number, part.etag) for part in parts],
             evolve(self.envelope, seal=seal),
             result,
+            contested=len(records) > len(parts),
         )
-
-    async def was_completed(self, call: Call, completion: Completion, sighting: Sighting) -> bool:
-        assert completion.envelope is not None
-        reader = evolve(self, envelope=completion.envelope)._reader()
-        if not reader.matches(sighting):
-            return False
-        try:
-            await reader.walk(call)
-        except (Damaged, Misfit):
-            return False
-        return True
 
     def _reader(self) -> Reader:
         if self.envelope.seal is None:
@@ -150,7 +142,7 @@ class ByProxy(Protection):
         algorithm = "CRC32" if payload.algorithm or payload.content_md5 else None
         ciphertext = Payload.of(streams.encrypt(self.key, segment, payload), algorithm)
         response = await put_payload(
-            call.without("x-amz-checksum-"), ciphertext, self.traits.trailers
+            call.without("x-amz-checksum-"), ciphertext, self.traits.checksums
         )
         headers = {k: v for k, v in response.headers.items() if not k.startswith(STORED_ONLY)}
         if "x-amz-object-size" in headers:

@@ -41,7 +41,7 @@ class ByStore(Protection):
         return self._keyed(call)
 
     async def put(self, call: Call, payload: Payload) -> Response:
-        return await put_payload(self._keyed(call), payload, self.traits.trailers)
+        return await put_payload(self._keyed(call), payload, self.traits.checksums)
 
     async def get(self, call: Call, method: str) -> Response:
         try:
@@ -57,7 +57,7 @@ class ByStore(Protection):
             raise Misfit()
         return response
 
-    async def opens(self, call: Call, sighting: Sighting) -> bool:
+    async def opens(self, call: Call, sighting: Sighting, thorough: bool = False) -> bool:
         if self.key is None or sighting.mode != "sse-c":
             return self.key is None and sighting.mode is None
         try:
@@ -83,10 +83,6 @@ class ByStore(Protection):
         self, call: Call, upload: Upload, parts: Sequence[ChosenPart]
     ) -> Completion:
         return Completion(self._keyed(call), parts, self.envelope)
-
-    async def was_completed(self, call: Call, completion: Completion, sighting: Sighting) -> bool:
-        # Nothing ties a plain object to the upload that made it.
-        return self.key is not None and await self.opens(call, sighting)
 
     def _keyed(self, call: Call) -> Call:
         return call.plus(self.for_store(sse_c.PREFIX)) if self.key else call

@@ -13,11 +13,10 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from s3shield.binary import Cursor, FormatError, counted
 from s3shield.checksums import Checksum
-from s3shield.envelope import DataKey
+from s3shield.envelope import NONCE_SIZE, DataKey
 
 MAGIC = b"SENC"
 VERSION = 1
-NONCE_SIZE = 12
 CHUNK_OVERHEAD = NONCE_SIZE + 16
 MIN_CHUNK_SIZE = 1 << 10
 MAX_CHUNK_SIZE = 16 << 20
@@ -31,6 +30,10 @@ _MIN_TRAILER_SIZE = 80 + CHUNK_OVERHEAD
 
 class Damaged(Exception):
     """Stored bytes are not the ones we wrote."""
+
+
+def could_be_ciphertext(stored_size: int) -> bool:
+    return stored_size > 0 and stored_size % SIZE_MULTIPLE == 0
 
 
 @frozen

@@ -17,10 +17,9 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from s3shield import checksums
 from s3shield.binary import Cursor, FormatError
 from s3shield.checksums import Checksum
-from s3shield.envelope import PROOF_SIZE, DataKey, Seal
+from s3shield.envelope import NONCE_SIZE, PROOF_SIZE, DataKey, Seal
 from s3shield.modes.framing import (
     HEADER_SIZE,
-    NONCE_SIZE,
     Damaged,
     Segment,
     checksum_record,
@@ -60,8 +59,9 @@ class Span(NamedTuple):
 
 
 def seal_single(key: DataKey, size: int, chunk_size: int, has_checksum: bool) -> Seal:
-    stored_size = Segment(chunk_size, b"", 0, size).stored_size
-    seal = Seal(size, stored_size, chunk_size, 0, "FULL_OBJECT" if has_checksum else None)
+    segment = Segment(chunk_size, os.urandom(NONCE_SIZE), 0, size)
+    checksum_type = "FULL_OBJECT" if has_checksum else None
+    seal = Seal(size, segment.stored_size, chunk_size, 0, checksum_type, segment.nonce)
     return evolve(seal, proof=_proof(key, seal, ()))
 
 
@@ -87,14 +87,15 @@ class Layout:
         if not hmac.compare_digest(_proof(key, seal, parts), seal.proof):
             raise Damaged("its size or its list of parts fails authentication")
         self.seal = seal
-        self.parts = parts or [
-            Part(Segment(seal.chunk_size, seal.proof[:NONCE_SIZE], 0, seal.size))
-        ]
+        self.parts = parts or [Part(Segment(seal.chunk_size, seal.nonce, 0, seal.size))]
         self._starts = [0, *accumulate(part.segment.size for part in self.parts)]
         self._offsets = [0, *accumulate(part.segment.stored_size for part in self.parts)]
 
     def part_range(self, position: int) -> range:
         return range(self._starts[position], self._starts[position + 1])
+
+    def header_range(self, position: int) -> range:
+        return range(self._offsets[position], self._offsets[position] + HEADER_SIZE)
 
     def spans(self, wanted: range | None) -> list[Span]:
         """What to read for a range that is not empty, or for every stored byte."""

@@ -10,8 +10,8 @@ from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from s3shield.binary import Cursor, from_base64, to_base64
-from s3shield.envelope import DataKey
-from s3shield.modes.framing import NONCE_SIZE, Segment, checksum_record, read_checksum_record
+from s3shield.envelope import NONCE_SIZE, DataKey
+from s3shield.modes.framing import Segment, checksum_record, read_checksum_record
 from s3shield.modes.layout import Part
 
 VERSION = "1"
@@ -32,6 +32,9 @@ class PartRecords:
         self._key = key
         self._chunk_size = chunk_size
         self._names: dict[tuple[str, str], list[str]] = {}
+
+    def __len__(self) -> int:
+        return len(self._names)
 
     def add(self, name: str) -> None:
         match name.split("."):

@@ -8,6 +8,7 @@ from attrs import field, frozen
 from s3shield import ranges
 from s3shield.checksums import Checksum
 from s3shield.core.cache import Cache
+from s3shield.core.concurrency import each
 from s3shield.core.http.messages import (
     Body,
     BytesBody,
@@ -131,6 +132,16 @@ class Reader:
             trailer, header = data[: segment.trailer_size], data[segment.trailer_size :]
             parts.append(Part(segment, Decryptor(self.key, segment).trailer(trailer)))
         return Layout(self.key, self.seal, parts)
+
+    async def confirm(self, call: Call, layout: Layout) -> None:
+        """Checks that each part is stored where the layout has it."""
+
+        async def check(position: int) -> None:
+            header = await self._bytes(call, layout.header_range(position))
+            if header != layout.parts[position].segment.header:
+                raise Damaged("a part is not the sealed one")
+
+        await each(range(len(layout.parts)), check, limit=16)
 
     async def checksum(self, call: Call, layout: Layout) -> Checksum | None:
         if self.seal.part_count or not self.seal.checksum_type:

@@ -218,9 +218,9 @@ async def _ask_store(
         early |= shield.shown_headers(call.location, protection, response.headers)
         result = await copy.result(response)
     except StoreError as error:
-        keyed = bool(source_keys or protection.envelope)
+        doubtful = source_keys or protection.envelope or location.path != call.location.path
         if error.status in (412, 501) or (
-            keyed and error.status in (400, 403) and not error.region
+            doubtful and error.status in (400, 403) and not error.region
         ):
             early.pop("x-amz-version-id", None)
             return None

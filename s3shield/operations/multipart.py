@@ -12,9 +12,8 @@ from s3shield import checksums, etags, headers, ranges, s3xml, tags
 from s3shield.addressing import encode_path
 from s3shield.checksums import Checksum
 from s3shield.core.http.messages import Headers, Response, TransportError
-from s3shield.envelope import Envelope
 from s3shield.errors import S3Error, invalid_request
-from s3shield.modes.base import ChosenPart, Completion, Protection
+from s3shield.modes.base import ChosenPart, Protection
 from s3shield.modes.protections import Choice
 from s3shield.operations.objects import for_new_object
 from s3shield.operations.passing import pass_through, read_document, xml_response
@@ -148,17 +147,23 @@ async def finish(
     envelope = completion.envelope
     if envelope:
         await shield.journal.record(call.location, envelope)
+    finished = await shield.protections.unlock(envelope, request.context)
     try:
         response = await completion.call.send_bytes("POST", _parts_document(completion.parts))
         early |= shield.shown_headers(call.location, protection, response.headers)
-        result = await completion.call.result(response)
-        stored = response.headers
+        stored, result = response.headers, await completion.call.result(response)
     except StoreError as error:
-        stored, result = await _earlier_result(protection, completion, error)
-    if envelope:
-        version_id = stored.get("x-amz-version-id")
-        made = evolve(call.location, version_id=None if version_id == "null" else version_id)
-        await _install(shield, request, call.aside(location=made), upload, envelope)
+        stored, result = await _earlier_result(call.aside(), finished, error)
+    version_id = stored.get("x-amz-version-id")
+    made = evolve(call.location, version_id=None if version_id == "null" else version_id)
+    try:
+        if completion.contested:
+            await _confirm(shield, request, call.aside(location=made), finished)
+        await _install(shield, request, call.aside(location=made), upload, finished)
+    except StoreError as error:
+        # Unless it has been deleted already.
+        if error.status not in (404, 405):
+            raise
     await _forget(shield, upload)
 
     etag = result.findtext("ETag", "")
@@ -176,46 +181,51 @@ async def finish(
 
 
 async def _earlier_result(
-    protection: Protection, completion: Completion, error: StoreError
+    call: Call, finished: Protection, error: StoreError
 ) -> tuple[Headers, Element]:
     """The store may have completed the upload for a request whose answer was lost."""
-    call = completion.call.aside()
+    # Nothing ties a plain object to the upload that made it.
+    if error.code != "NoSuchUpload" or finished.envelope is None:
+        raise error
     try:
-        if error.code != "NoSuchUpload" or not await protection.was_completed(
-            call, completion, await sight(call)
-        ):
+        if not await finished.opens(call, await sight(call), thorough=True):
             raise error
-        head = await call.plus(protection.for_store(sse_c.PREFIX) or {}).ask("HEAD")
+        head = (await call.plus(finished.for_store(sse_c.PREFIX) or {}).ask("HEAD")).headers
     except StoreError as failure:
         raise (failure if failure.transient else error) from None
-    fields = {
-        "Bucket": call.location.bucket,
-        "Key": call.location.key,
-        "ETag": head.headers["etag"],
-    }
-    version = {k: v for k, v in head.headers.items() if k == "x-amz-version-id"}
+    fields = {"Bucket": call.location.bucket, "Key": call.location.key, "ETag": head["etag"]}
+    version = {name: value for name, value in head.items() if name == "x-amz-version-id"}
     return version, s3xml.element("CompleteMultipartUploadResult", fields)
 
 
+async def _confirm(shield: Shield, request: S3Request, call: Call, finished: Protection) -> None:
+    """Some stores say 200 to a second Complete whatever parts it lists. Its seal would be false."""
+    sighting = await sight(call)
+    if (
+        sighting.marker
+        and finished.envelope
+        and sighting.marker.key_id == finished.envelope.key_id
+        and not await finished.opens(call, sighting, thorough=True)
+        and await sight(call) == sighting
+    ):
+        await shield.custody.check(call, request.context)
+        raise S3Error(400, "InvalidPart", "The upload was completed already, with other parts.")
+
+
 async def _install(
-    shield: Shield, request: S3Request, call: Call, upload: Upload, envelope: Envelope
+    shield: Shield, request: S3Request, call: Call, upload: Upload, finished: Protection
 ) -> None:
     """Puts the final envelope in the tags: it has gained a seal, or Ceph has dropped the tags."""
-    try:
-        tagged = await shield.custody.read_tags(call)
-        if tagged.envelope == envelope or tagged.envelope not in (None, upload.envelope):
-            return
-        if tagged.envelope is None:
-            protection = await shield.protections.unlock(envelope, request.context)
-            if not await protection.opens(call, await sight(call)):
-                return
-            tagged = evolve(tagged, tags=tagged.tags or upload.tags)
-        await shield.custody.replace(call, tagged, envelope)
-    except StoreError as error:
-        # Deleted already.
-        if error.status not in (404, 405):
-            raise
+    if finished.envelope is None:
         return
+    tagged = await shield.custody.read_tags(call)
+    if tagged.envelope == finished.envelope or tagged.envelope not in (None, upload.envelope):
+        return
+    if tagged.envelope is None:
+        if not await finished.opens(call, await sight(call)):
+            return
+        tagged = evolve(tagged, tags=tagged.tags or upload.tags)
+    await shield.custody.replace(call, tagged, finished.envelope)
     if tagged.version_id is None:
         await shield.custody.check(call, request.context)
 

@@ -1,6 +1,6 @@
 """Reading and writing one object."""
 
-from s3shield import headers, s3xml, tags
+from s3shield import etags, headers, s3xml, tags
 from s3shield.core.http.messages import Response
 from s3shield.errors import invalid_request, not_implemented
 from s3shield.modes.base import Protection
@@ -20,7 +20,18 @@ async def get(shield: Shield, request: S3Request) -> Response:
         request, call, lambda protection: protection.get(call, request.method)
     )
     response.headers = shield.shown_headers(call.location, protection, response.headers)
+    if request.method == "HEAD" and _would_mislead_rclone(request, protection, response):
+        del response.headers["etag"]
     return response
+
+
+def _would_mislead_rclone(request: S3Request, protection: Protection, response: Response) -> bool:
+    """rclone works out what a multipart ETag should be from its plaintext, unless HEAD has none."""
+    return (
+        protection.opaque_etag
+        and request.headers.get("user-agent", "").startswith("rclone/")
+        and etags.is_multipart(response.headers.get("etag", ""))
+    )
 
 
 async def write(

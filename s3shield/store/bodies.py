@@ -1,5 +1,7 @@
 """Sends an object's bytes to the store, with their checksum in a form that the store takes."""
 
+from attrs import frozen
+
 from s3shield import aws_chunked
 from s3shield.checksums import Checksum
 from s3shield.core.http.messages import Body, BytesBody, Response
@@ -13,7 +15,17 @@ MAX_PUT = 5 << 30
 SMALL = 128 << 10
 
 
-async def put_payload(call: Call, payload: Payload, trailers: bool, small: int = SMALL) -> Response:
+@frozen
+class Checksums:
+    """The algorithms that a store takes in a trailer, and those that it refuses in any form."""
+
+    in_trailers: frozenset[str] = frozenset()
+    refused: frozenset[str] = frozenset()
+
+
+async def put_payload(
+    call: Call, payload: Payload, accepted: Checksums, small: int = SMALL
+) -> Response:
     """The answer's body has been read."""
     body: Body = payload
     payload_hash = payload.sha256 or UNSIGNED
@@ -21,9 +33,9 @@ async def put_payload(call: Call, payload: Payload, trailers: bool, small: int =
         body = BytesBody(await payload.read_all(small))
     if payload.content_md5:
         call = call.plus({"content-md5": payload.content_md5})
-    if payload.checksum:
+    if payload.checksum and payload.algorithm not in accepted.refused:
         call = call.plus({payload.checksum.header: payload.checksum.text})
-    elif payload.algorithm and trailers:
+    elif payload.algorithm and payload.algorithm in accepted.in_trailers:
         encoding = call.headers.get("content-encoding")
         call = call.plus(
             {

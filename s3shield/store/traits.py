@@ -9,15 +9,16 @@ import os
 from collections.abc import Awaitable
 from contextlib import suppress
 
-from attrs import define, evolve
+from attrs import Factory, define, evolve
 from twisted.logger import Logger
 
 from s3shield import s3xml
 from s3shield.addressing import encode_path
+from s3shield.checksums import ALGORITHMS
 from s3shield.core.http.messages import BytesBody, Headers, TransportError
 from s3shield.errors import S3Error
 from s3shield.payload import Payload
-from s3shield.store.bodies import put_payload
+from s3shield.store.bodies import Checksums, put_payload
 from s3shield.store.call import Call
 from s3shield.store.errors import StoreError
 from s3shield.store.records import Records
@@ -31,8 +32,7 @@ _SAMPLE = b"s3shield is finding out what this store can do."
 
 @define
 class Traits:
-    # It takes aws-chunked bodies with a trailing checksum.
-    trailers: bool = False
+    checksums: Checksums = Factory(Checksums)
     # Its SSE-C ETags look like MD5s and are not.
     opaque_etags: bool = False
     # It does CopyObject, and UploadPartCopy, with SSE-C keys on either side.
@@ -54,13 +54,12 @@ class Traits:
         here = evolve(records, store=evolve(records.store, region=region))
         first, second = map(here.call, names)
         try:
-            self.trailers = await _works(_trailer(first))
+            self.checksums = await _try_checksums(first)
             if self.sse_c_obstacle is None:
                 await self._try_sse_c(first, second)
         finally:
             with suppress(S3Error, TransportError):
                 await records.delete(names)
-        log.info("The store has these traits: {traits}", traits=self)
 
     async def _try_sse_c(self, first: Call, second: Call) -> None:
         key = os.urandom(32)
@@ -90,9 +89,16 @@ async def _works(trial: Awaitable[bool]) -> bool:
         return False
 
 
-async def _trailer(call: Call) -> bool:
-    await put_payload(call, Payload.of(BytesBody(_SAMPLE), "CRC32"), trailers=True, small=0)
-    return (await call.ask("GET")).data == _SAMPLE
+async def _try_checksums(call: Call) -> Checksums:
+    async def put(algorithm: str) -> bool:
+        payload = Payload.of(BytesBody(_SAMPLE), algorithm)
+        await put_payload(call, payload, Checksums(frozenset({algorithm})), small=0)
+        return True
+
+    if not (await _works(put("CRC32")) and (await call.ask("GET")).data == _SAMPLE):
+        return Checksums()
+    taken = frozenset([name for name in ALGORITHMS if name == "CRC32" or await _works(put(name))])
+    return Checksums(taken, frozenset(ALGORITHMS) - taken)
 
 
 async def _copy(source: Headers, target: Call) -> bool:

@@ -76,14 +76,13 @@ def open_segment(data_key, stream):
 
 def open_object(envelope, stored):
     """The object's segments and its checksum type, once the seal has vouched for them."""
-    length, size, chunk_size, parts, checksum_type, proof = struct.unpack(
-        ">QQIHB16s", envelope.seal
-    )
+    claims, proof = envelope.seal[:-16], envelope.seal[-16:]
+    length, size, chunk_size, parts, checksum_type = struct.unpack(">QQIHB", claims[:23])
     stream = BytesIO(stored)
     segments = [open_segment(envelope.key, stream) for _ in range(parts or 1)]
     part_list = b"".join(s.header + s.record for s in segments) if parts else b""
-    assert proof == derive(envelope.key, b"seal", envelope.seal[:23] + part_list)[:16]
-    assert parts or segments[0].nonce == proof[:12]
+    assert proof == derive(envelope.key, b"seal", claims + part_list)[:16]
+    assert claims[23:] == (b"" if parts else segments[0].nonce)
     assert (envelope.mode, chunk_size) == (2, CHUNK)
     assert size == len(stored) == stream.tell()
     assert length == sum(len(s.plaintext) for s in segments)
