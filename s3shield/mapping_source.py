@@ -35,6 +35,10 @@ class MappingSource:
         self._timer = LoopingCall(lambda: Deferred.fromCoroutine(self.reload()))
         self._timer.clock = reactor
 
+    @property
+    def has_rules(self) -> bool:
+        return len(self._mapping) > 0
+
     def match(self, path: str) -> Match | None:
         return self._mapping.match(path)
 
@@ -76,7 +80,9 @@ class MappingSource:
             self._timer.stop()
 
     async def _fetch(self) -> None:
-        text = (await Call(self._records.store, self._location).ask("GET")).data
+        await self.use((await Call(self._records.store, self._location).ask("GET")).data)
+
+    async def use(self, text: bytes) -> None:
         if text != self._text:
             self._mapping, self._text = await parse_off_reactor(self._reactor, text), text
             log.info("Loaded {count} rules from {name}", count=len(self._mapping), name=self._name)

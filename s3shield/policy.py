@@ -83,7 +83,7 @@ class Policy:
             return otherwise
         if asked is None and self.managed:
             asked = await self.defaults.get(request.bucket)
-        return asked and Choice(checked_key(asked, request.bucket), mode, asked.algorithm)
+        return Choice(checked_key(asked, request.bucket), mode, asked.algorithm) if asked else None
 
 
 def checked_key(encryption: Encryption, bucket: str) -> str:

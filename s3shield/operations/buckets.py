@@ -20,7 +20,7 @@ _LISTING = re.compile(rb"\s*(<\?[^>]*>\s*)?<List(Bucket|Versions|ObjectVersions)
 async def get(shield: Shield, request: S3Request) -> Response:
     """A listing is known by its answer, since a store lists when it does not know a subresource."""
     call = shield.call(request)
-    answer = await call.read(await call.send("GET"))
+    answer = await call.fetch("GET")
     data = answer.data
     if _LISTING.match(data):
         hide = shield.guard.is_config_bucket(request.bucket) and not request.caller.admin

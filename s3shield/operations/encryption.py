@@ -1,5 +1,7 @@
 """Put, Get and DeleteBucketEncryption: the store's, or ours if `bucket-encryption = managed`."""
 
+from collections.abc import Awaitable
+
 from s3shield import s3xml
 from s3shield.bucket_defaults import Encryption
 from s3shield.core.http.messages import Response
@@ -8,6 +10,7 @@ from s3shield.operations.passing import pass_through, read_document, xml_respons
 from s3shield.policy import checked_key
 from s3shield.request import S3Request
 from s3shield.shield import Shield
+from s3shield.store.call import Answer, Call
 from s3shield.store.errors import StoreError
 
 ROOT = "ServerSideEncryptionConfiguration"
@@ -25,13 +28,14 @@ async def get(shield: Shield, request: S3Request) -> Response:
     if not shield.policy.managed:
         return await pass_through(shield, request)
     call = shield.call(request)
+    await _require_bucket(call)
     try:
-        await call.read(await call.send("GET"))
+        await _unless((NOT_FOUND,), call.fetch("GET"))
     except StoreError as error:
-        if not _unsupported(error) and error.code != NOT_FOUND:
+        if not _unsupported(error):
             raise
-        # Some stores say so before they look at who is asking, or at the bucket.
-        await call.aside().send("HEAD")
+        # Such a store has not looked at who is asking.
+        await call.aside().fetch("HEAD")
     default = await shield.defaults.get(request.bucket)
     if default is None:
         raise S3Error(404, NOT_FOUND, "The bucket has no default encryption.")
@@ -85,18 +89,16 @@ def _parse(document: bytes) -> Encryption:
 
 async def _require_authority(shield: Shield, request: S3Request) -> None:
     """Has the caller write a setting back unchanged: the store decides, and nothing moves."""
+    await _require_bucket(shield.call(request))
     for subresource, root, not_set in _SETTINGS:
         call = shield.call(request).aside({subresource: ""})
         try:
-            try:
-                current = await call.ask("GET")
-            except StoreError as error:
-                if error.code not in not_set:
-                    raise
-                await call.read(await call.send("DELETE"))
+            current = await _unless(not_set, call.ask("GET"))
+            if current is None:
+                await _unless(not_set, call.fetch("DELETE"))
                 return
             if current.data and current.document().tag == root:
-                await call.read(await call.send_bytes("PUT", current.data))
+                await call.fetch("PUT", current.data)
                 return
         except StoreError as error:
             if not _unsupported(error):
@@ -105,6 +107,23 @@ async def _require_authority(shield: Shield, request: S3Request) -> None:
         raise access_denied(
             "The store cannot say who may configure this bucket, so only an admin may."
         )
+
+
+async def _require_bucket(call: Call) -> None:
+    try:
+        await call.aside().ask("HEAD")
+    except StoreError as error:
+        if error.status == 404:
+            raise S3Error(404, "NoSuchBucket", "The bucket does not exist.") from None
+
+
+async def _unless(codes: tuple[str, ...], asking: Awaitable[Answer]) -> Answer | None:
+    try:
+        return await asking
+    except StoreError as error:
+        if error.code in codes:
+            return None
+        raise
 
 
 def _unsupported(error: StoreError) -> bool:

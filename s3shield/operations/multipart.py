@@ -109,7 +109,7 @@ async def abort(shield: Shield, request: S3Request) -> Response:
 
 
 async def abandon(shield: Shield, call: Call, upload: Upload) -> Response:
-    answer = await call.read(await call.send("DELETE"))
+    answer = await call.fetch("DELETE")
     await _forget(shield, upload)
     return Response(answer.status, headers.to_client(answer.headers))
 

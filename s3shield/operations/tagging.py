@@ -46,9 +46,9 @@ async def _replace(shield: Shield, request: S3Request, asked: Tags | None) -> An
 
     async def send(call: Call) -> Answer:
         if asked is None and not kept:
-            return await call.read(await call.send("DELETE"))
+            return await call.fetch("DELETE")
         document = tags.to_document((asked or {}) | kept)
-        return await call.read(await call.send_bytes("PUT", document))
+        return await call.fetch("PUT", document)
 
     if tagged.version_id is not None:
         try:

@@ -115,6 +115,9 @@ class Call:
             raise StoreError.of(answer.status, answer.headers, answer.data, self.headers)
         return root
 
+    async def fetch(self, method: str, data: bytes = b"") -> Answer:
+        return await self.read(await self.send_bytes(method, data))
+
     async def document(self, method: str) -> tuple[Headers, Element]:
         response = await self.send(method)
         return response.headers, await self.result(response)
