@@ -6,6 +6,7 @@ then asked directly for what it holds.
 
 import hashlib
 import json
+import os
 import random
 from functools import cache
 from pathlib import Path
@@ -33,6 +34,8 @@ def tree(large_mib):
     for name, size in {**SMALL, LARGE: large_mib * MIB + 7}.items():
         (root / name).parent.mkdir(parents=True, exist_ok=True)
         (root / name).write_bytes(random.Random(name).randbytes(size))
+        # Stores keep whole seconds, so a file written just now can look newer than its upload.
+        os.utime(root / name, (1_700_000_000, 1_700_000_000))
     return root
 
 

@@ -14,6 +14,7 @@ from tests.support.relay_aws import Aws
 from tests.support.relay_ceph import ceph_quirks
 from tests.support.s3 import OWNER, READER, User, customer_key, refusal
 from tests.support.seaweed import seaweed
+from tests.support.store import store
 
 KEY, WRONG_KEY = customer_key(b"k" * 32), customer_key(b"w" * 32)
 SOURCE_KEY = {f"CopySource{name}": value for name, value in KEY.items()}
@@ -23,17 +24,20 @@ NAME = "a b+c%/é&?"
 
 
 @cache
-def relay_and_client():
-    relay = Relay(store=seaweed())
+def relay_and_client(backing):
+    relay = Relay(store=backing)
     return relay, relay.client()
 
 
 class RelayCase(SynchronousTestCase):
+    backing = staticmethod(seaweed)
+
     def setUp(self):
-        self.relay, self.s3 = relay_and_client()
+        self.store = self.backing()
+        self.relay, self.s3 = relay_and_client(self.store)
         self.relay.manners = self.manners()
         self.addCleanup(self.relay.clear)
-        self.bucket = seaweed().bucket()
+        self.bucket = self.store.bucket()
         self.at = {"Bucket": self.bucket, "Key": NAME}
 
     def get(self, **arguments):
@@ -82,9 +86,9 @@ class Faults(RelayCase):
         with ThreadPoolExecutor() as pool:
             pool.submit(self.s3.put_object, **self.at)
             hold.wait()
-            self.assertEqual(seaweed().keys(self.bucket), [])
+            self.assertEqual(self.store.keys(self.bucket), [])
             hold.release()
-        self.assertEqual(seaweed().keys(self.bucket), [NAME])
+        self.assertEqual(self.store.keys(self.bucket), [NAME])
 
     def test_error_in_200(self):
         self.relay.on("CopyObject", faults.error_in_200())
@@ -196,17 +200,23 @@ class AsAws(RelayCase):
 
 
 class AsCeph(RelayCase):
+    """Under `make test-ceph` the relay steps aside, so that Ceph itself must pass."""
+
+    backing = staticmethod(store)
+
     def manners(self):
-        return ceph_quirks
+        return None if self.store.name == "ceph" else ceph_quirks
 
     def test_quirks(self):
-        self.assertEqual(refusal(self.s3.put_object, **self.at, Body=DATA)[0], 411)
+        self.assertIn(refusal(self.s3.put_object, **self.at, Body=DATA)[0], (400, 411))
         self.s3 = self.relay.client(request_checksum_calculation="when_required")
         upload = self.start_upload(Tagging="a=b", **KEY)
         etag = self.s3.upload_part(**upload, PartNumber=1, Body=DATA, **KEY)["ETag"]
         parts = [{"PartNumber": 1, "ETag": etag}]
-        self.s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
-        self.assertEqual(seaweed().tags(self.bucket, NAME), {})
+        done = self.s3.complete_multipart_upload(**upload, MultipartUpload={"Parts": parts})
+        self.assertEqual(done["ETag"], "")
+        self.s3.get_object_tagging(**self.at)
+        self.assertEqual(self.relay.calls[-1].answer.body, b"")
         self.assertEqual(refusal(self.get, **WRONG_KEY)[0], 400)
-        copy = {**self.at, "CopySource": self.at, **SOURCE_KEY}
+        copy = {**self.at, "Key": "copy", "CopySource": self.at, **SOURCE_KEY}
         self.assertEqual(refusal(self.s3.copy_object, **copy)[0], 501)

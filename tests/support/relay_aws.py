@@ -14,11 +14,19 @@ from urllib.parse import parse_qsl, quote, unquote
 from attrs import frozen
 
 from tests.support.relay_etags import Etags, text_of
-from tests.support.relay_messages import Call, Refused, error, headers_of, put, read_chunks, xml
+from tests.support.relay_messages import (
+    SOURCE_SSE,
+    SSE,
+    Call,
+    Refused,
+    error,
+    headers_of,
+    put,
+    read_chunks,
+    xml,
+)
 from tests.support.s3 import REGION
 
-SSE = "x-amz-server-side-encryption-customer-"
-SOURCE_SSE = "x-amz-copy-source-server-side-encryption-customer-"
 CREATES = {"PutObject", "CopyObject", "CreateMultipartUpload"}
 READS = {"GetObject", "HeadObject", "GetObjectAttributes", "SelectObjectContent"}
 TAG_TEXT = re.compile(r"[\w +\-=.:/@]*")

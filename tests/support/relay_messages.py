@@ -13,6 +13,8 @@ from botocore.credentials import Credentials
 
 from tests.support.s3 import OWNER, READER, REGION
 
+SSE = "x-amz-server-side-encryption-customer-"
+SOURCE_SSE = "x-amz-copy-source-server-side-encryption-customer-"
 SECRETS = {user.access_key: user.secret_key for user in (OWNER, READER)}
 AUTHORIZATION = re.compile(
     r"AWS4-HMAC-SHA256 Credential=(?P<user>[^/]+)/\d+/(?P<region>[^/]+)/s3/aws4_request, ?"

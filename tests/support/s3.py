@@ -118,7 +118,7 @@ class Store(S3Endpoint):
 
     def tags(self, bucket, key, **arguments):
         answer = self.s3.get_object_tagging(Bucket=bucket, Key=key, **arguments)
-        return {tag["Key"]: tag["Value"] for tag in answer["TagSet"]}
+        return {tag["Key"]: tag["Value"] for tag in answer.get("TagSet", [])}
 
     def keys(self, bucket, prefix=""):
         pages = self.s3.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=prefix)
