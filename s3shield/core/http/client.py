@@ -151,11 +151,13 @@ class HttpClient:
         return connection
 
     def _endpoint(self, origin: Origin) -> Any:
+        # RFC 6761 makes these names loopback, but most resolvers would send them to DNS.
+        host = "127.0.0.1" if origin.host.removesuffix(".").endswith(".localhost") else origin.host
         # The time-out here is only a backstop: `_connect` has one that covers every step.
-        where = (self.reactor, origin.host, origin.port, 2 * self._connect_seconds)
-        if not is_ip_address(origin.host):
+        where = (self.reactor, host, origin.port, 2 * self._connect_seconds)
+        if not is_ip_address(host):
             return endpoints.HostnameEndpoint(*where, attemptDelay=_NEXT_ADDRESS_SECONDS)
-        if ":" in origin.host:
+        if ":" in host:
             return endpoints.TCP6ClientEndpoint(*where)  # type: ignore[no-untyped-call]
         return endpoints.TCP4ClientEndpoint(*where)
 

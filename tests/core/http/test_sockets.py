@@ -104,6 +104,11 @@ class TlsTests(SocketCase):
     async def test_host_name(self):
         self.assertEqual(await self.get(evolve(self.serve(), host="localhost")), b"GET / ")
 
+    async def test_name_under_localhost(self):
+        name = "bucket.s3.localhost"
+        tls = ServerTLS(tls_config(pki.authority().server(name))) if self.secure else None
+        self.assertEqual(await self.get(evolve(self.serve(tls=tls), host=name)), b"GET / ")
+
     async def test_ipv6(self):
         tls = ServerTLS(tls_config(pki.authority().server("::1"))) if self.secure else None
         try:
