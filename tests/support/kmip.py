@@ -26,6 +26,8 @@ class KmipServer:
         }
         config = directory / "server.conf"
         config.write_text("[server]\n" + "".join(f"{k}={v}\n" for k, v in settings.items()))
+        self.client_config = directory / "client.conf"
+        self.client_config.write_text("[client]\n")
         self.log_path = directory / "server.log"
         self.child = Child(["pykmip-server", "-f", config, "-l", self.log_path], port=self.port)
 
@@ -50,6 +52,7 @@ class KmipServer:
             cert=config["certificate"],
             key=config["private-key"],
             ca=config["ca-file"],
+            config_file=str(self.client_config),
             ssl_version="PROTOCOL_TLSv1_2",
         ) as client:
             yield client

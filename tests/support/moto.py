@@ -30,7 +30,7 @@ class Moto:
 
     def create_key(self, alias, kms=None):
         kms = kms or self.kms
-        key_id = kms.create_key()["KeyMetadata"]["KeyId"]
+        key_id = kms.create_key(KeyUsage="ENCRYPT_DECRYPT")["KeyMetadata"]["KeyId"]
         kms.create_alias(AliasName=alias, TargetKeyId=key_id)
         return key_id
 

@@ -29,7 +29,7 @@ class SoftHsm:
         return run(["softhsm2-util", *arguments], env=self.environment)
 
     def import_key(self, label, material):
-        """Add an AES key with SoftHSM's own tool."""
+        """Add an AES key with SoftHSM's own tool, which stops reading at a newline."""
         path = self.directory / "import.key"
         path.write_bytes(material)
         self.util(

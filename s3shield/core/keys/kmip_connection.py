@@ -69,6 +69,7 @@ class KmipConnections:
         self._timeout_seconds = timeout_seconds
         self._open: set[_Connection] = set()
         self._idle: list[_Connection] = []
+        self._closed = False
 
     async def exchange(self, message: bytes) -> bytes:
         asking = Deferred.fromCoroutine(self._exchange(message))
@@ -80,6 +81,7 @@ class KmipConnections:
             raise unreachable(error) from None
 
     async def close(self) -> None:
+        self._closed = True
         closing = [connection.closed for connection in self._open]
         for connection in list(self._open):
             connection.transport.abortConnection()
@@ -92,9 +94,11 @@ class KmipConnections:
             except (CancelledError, KeyFailure):
                 raise
             except Exception:
-                pass  # The server may have closed it while it was idle.
+                # The server may have closed it while it was idle.
+                if self._closed:
+                    raise
         connection = _Connection()
-        await connectProtocol(self._endpoint, connection)
+        await connectProtocol(self._endpoint, connection)  # type: ignore[no-untyped-call]
         self._open.add(connection)
         connection.closed.addCallback(lambda _: self._forget(connection))
         return await self._ask(connection, message)
@@ -103,7 +107,7 @@ class KmipConnections:
         keep = False
         try:
             answer = await connection.ask(message)
-            keep = len(self._idle) < IDLE_CONNECTIONS
+            keep = not self._closed and len(self._idle) < IDLE_CONNECTIONS
             return answer
         finally:
             if keep:

@@ -4,9 +4,22 @@ import math
 import pickle
 import signal
 
+import pkcs11
+
 from s3shield.core.keys.pkcs11_messages import ANSWER_FD, REQUEST_FD
 from s3shield.core.keys.pkcs11_token import Token
-from s3shield.core.keys.provider import KeyFailure, ProviderUnavailable
+from s3shield.core.keys.provider import KeyFailure, ProviderUnavailable, Unsupported
+
+# These blame the call and not the session, so one odd request does not cost everyone a login.
+_REFUSALS = (
+    pkcs11.ArgumentsBad,
+    pkcs11.AttributeValueInvalid,
+    pkcs11.DataLenRange,
+    pkcs11.MechanismInvalid,
+    pkcs11.MechanismParamInvalid,
+    pkcs11.SessionReadOnly,
+    pkcs11.TemplateInconsistent,
+)
 
 
 def main() -> None:
@@ -23,6 +36,8 @@ def main() -> None:
                 outcome = getattr(token, method)(*arguments)
             except KeyFailure as failure:
                 outcome = failure
+            except _REFUSALS as error:
+                outcome = Unsupported(f"the PKCS#11 token cannot do this ({type(error).__name__})")
             except Exception as error:
                 outcome = ProviderUnavailable(f"the PKCS#11 token failed ({type(error).__name__})")
             signal.alarm(0)

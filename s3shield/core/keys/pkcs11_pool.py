@@ -12,6 +12,7 @@ import sys
 from collections import deque
 from collections.abc import Mapping
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 from attrs import Factory, define, field
@@ -86,8 +87,12 @@ class _Job:
 
 def _fire(waiting: Deferred[Any], outcome: object) -> None:
     """Unless the caller has timed out or cancelled."""
-    if not waiting.called:
-        (waiting.errback if isinstance(outcome, KeyFailure) else waiting.callback)(outcome)
+    if waiting.called:
+        return
+    if isinstance(outcome, KeyFailure):
+        waiting.errback(outcome)
+    else:
+        waiting.callback(outcome)
 
 
 class SessionPool:
@@ -128,7 +133,7 @@ class SessionPool:
             for helper in list(self._processes):
                 end(helper)
                 waits.append(ended := Deferred[None]())
-                helper.ended.addCallback(lambda _, ended=ended: _fire(ended, None))
+                helper.ended.addCallback(partial(_fire, ended))
             with suppress(ProviderTimeout):
                 await gatherResults(waits, consumeErrors=True).addTimeout(
                     EXIT_SECONDS, self._reactor, too_slow
@@ -165,6 +170,8 @@ class SessionPool:
                 helper.kill()
             if not isinstance(self._failure, Misconfigured):
                 self._failure, self._failed_at = failure, self._reactor.seconds()
+            if not self._busy:
+                self._fail_jobs(failure)
         self._logging_in = False
         self._dispatch()
 

@@ -1,8 +1,8 @@
 """Versioned AES-GCM keys on a PKCS#11 token. Every call blocks: this runs in a helper process.
 
 PKCS#11 has neither versions nor a disabled state, so labels carry them: `acme` is version 1,
-`acme#2` version 2, and a key labelled `acme#disabled` marks them all as disabled. A `#` in a name
-is doubled. Later versions made here share a CKA_ID, which finds them once older ones are gone.
+`acme#2` version 2, and a key labelled `acme#disabled` marks them all as disabled. Versions made
+here share a CKA_ID, which finds the later ones once older ones are gone.
 Labels need not be unique and two replicas may both make one, so decryption tries every key with
 the label, and no key that can encrypt is ever destroyed.
 """
@@ -17,6 +17,7 @@ import pkcs11
 from pkcs11 import Attribute, GCMParams, KeyType, Mechanism, MechanismFlag, ObjectClass
 
 from s3shield.core.crypto import IV_BYTES, TAG_BYTES, name_bytes
+from s3shield.core.keys.names import read_spelling, spell
 from s3shield.core.keys.pkcs11_messages import Login, Misconfigured
 from s3shield.core.keys.provider import (
     InvalidCiphertext,
@@ -32,7 +33,8 @@ from s3shield.core.keys.provider import (
 APPENDED_IV_BYTES = 16
 
 _DISABLED = "disabled"
-_LABEL = re.compile(r"((?:[^#]|##)+)(?:#([2-9]|[1-9][0-9]{1,8}))?")
+_VALID_NAME = re.compile(r"[^#\x00-\x1f\ud800-\udfff]+")
+_LABEL = re.compile(r"([^#]+)(?:#([2-9]|[1-9][0-9]{1,8}))?")
 _USAGES = ("ENCRYPT", "DECRYPT", "SIGN", "VERIFY", "WRAP", "UNWRAP", "DERIVE")
 _PIN_ERRORS = (
     pkcs11.PinIncorrect,
@@ -54,14 +56,15 @@ _BAD_TAG_ERRORS = (
 )
 
 
-def label_of(name: str, version: int | str) -> str:
-    return name.replace("#", "##") + ("" if version == 1 else f"#{version}")
+def _label(name: str, version: int | str) -> str:
+    return spell(name, _VALID_NAME) + ("" if version == 1 else f"#{version}")
 
 
 def _parse_label(key: Any) -> tuple[str, int] | None:
     with suppress(UnicodeError):
-        if match := _LABEL.fullmatch(key[Attribute.LABEL]):
-            return match[1].replace("##", "#"), int(match[2] or 1)
+        match = _LABEL.fullmatch(key[Attribute.LABEL])
+        if match and (name := read_spelling(match[1], _VALID_NAME)):
+            return name, int(match[2] or 1)
     return None
 
 
@@ -78,7 +81,7 @@ def _spec(key: Any) -> str:
 
 def _usage(key: Any) -> frozenset[str]:
     flags = key.get_attributes([Attribute[use] for use in _USAGES])
-    return frozenset(attribute.name for attribute, allowed in flags.items() if allowed)
+    return frozenset(use for use in _USAGES if flags.get(Attribute[use]))
 
 
 def _gcm(iv: bytes, aad: bytes) -> dict[str, Any]:
@@ -205,11 +208,13 @@ class Token:
         while newer := self._labelled(name, version + 1):
             version, latest = version + 1, newer[0]
         if latest is None:
+            # A session on a token that has gone may find nothing rather than fail.
+            self._session.token.slot.get_token()
             raise KeyNotFound("the key does not exist")
         return version, latest
 
     def _labelled(self, name: str, version: int | str) -> list[Any]:
-        return self._find({Attribute.LABEL: label_of(name, version)})
+        return self._find({Attribute.LABEL: _label(name, version)})
 
     def _find(self, template: dict[Attribute, Any]) -> list[Any]:
         secret_keys = {Attribute.CLASS: ObjectClass.SECRET_KEY}
@@ -223,7 +228,7 @@ class Token:
             KeyType.AES,
             256,
             id=_family_id(name),
-            label=label_of(name, version),
+            label=_label(name, version),
             store=True,
             capabilities=capabilities,
             template={

@@ -11,40 +11,32 @@ from collections.abc import Mapping
 from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
-from typing import Any, NoReturn, TypeVar
+from typing import Any, NoReturn
 from urllib.parse import urlsplit
 from weakref import WeakSet
 
 from attrs import field, frozen, validators
 from OpenSSL import SSL
 from treq.client import HTTPClient
-from twisted.internet.defer import CancelledError, Deferred, succeed
-from twisted.internet.protocol import Protocol, connectionDone
-from twisted.python.failure import Failure
+from twisted.internet.defer import CancelledError, Deferred
+from twisted.internet.task import deferLater
 from twisted.web.client import (
     Agent,
     HTTPConnectionPool,
-    PotentialDataLoss,
-    RequestNotSent,
     RequestTransmissionFailed,
-    ResponseDone,
     ResponseNeverReceived,
 )
-from twisted.web.iweb import IBodyProducer
-from zope.interface import implementer
 
 from s3shield.core import sigv4
-from s3shield.core.keys.answers import find as find
 from s3shield.core.keys.answers import parse_json
 from s3shield.core.keys.provider import (
     KeyFailure,
     ProviderTimeout,
     ProviderUnavailable,
 )
+from s3shield.core.keys.remote_plumbing import BytesProducer, Collector, Lease, abort
 from s3shield.core.secret import Secret
 from s3shield.core.tls import ClientTLS
-
-T = TypeVar("T")
 
 MAX_ANSWER_BYTES = 1 << 20
 
@@ -107,11 +99,12 @@ class JsonService:
         self._base_url = base_url
         self._tls = tls
         self._timeout_seconds = timeout_seconds
-        self._pool = HTTPConnectionPool(reactor)
+        self._pool: Any = HTTPConnectionPool(reactor)  # type: ignore[no-untyped-call]
         self._pool.maxPersistentPerHost = 32
         self._pool.cachedConnectionTimeout = 50
         self._pool.retryAutomatically = False
         self._connections: WeakSet[Any] = WeakSet()
+        self._closed = False
 
     async def call(
         self,
@@ -166,8 +159,8 @@ class JsonService:
         async def ask() -> tuple[int, bytes]:
             try:
                 return await self._exchange(method, url, headers, body, limit)
-            except (ResponseNeverReceived, RequestTransmissionFailed, RequestNotSent) as error:
-                if isinstance(_cause(error), CancelledError):
+            except (ResponseNeverReceived, RequestTransmissionFailed) as error:
+                if self._closed or isinstance(_cause(error), CancelledError):
                     raise
             self._pool.closeCachedConnections()
             return await self._exchange(method, url, headers, body, limit)
@@ -184,16 +177,17 @@ class JsonService:
         return self._base_url.rstrip("/") + path if path else self._base_url
 
     async def _exchange(
-        self, method: str, url: str, headers: dict[str, Any], body: bytes | None, limit: int
+        self, method: str, url: str, headers: Any, body: bytes | None, limit: int
     ) -> tuple[int, bytes]:
-        lease = _Lease(self._pool, self._connections)
+        lease = Lease(self._pool, self._connections)
         # A client for each call, so that no cookie outlives it.
-        client = HTTPClient(Agent(self._reactor, self._tls, pool=lease), None, _BytesProducer)
+        agent = Agent(self._reactor, self._tls, pool=lease)  # type: ignore[no-untyped-call]
+        client = HTTPClient(agent, None, BytesProducer)
         try:
             response = await client.request(
                 method, url, headers=headers, data=body, allow_redirects=False, unbuffered=True
             )
-            collector = _Collector(limit)
+            collector = Collector(limit)
             response.deliverBody(collector)
             return response.code, await collector.finished
         except Exception:
@@ -201,85 +195,12 @@ class JsonService:
             raise
 
     async def close(self) -> None:
-        closed = self._pool.closeCachedConnections()
-        # A polite TLS close waits for the peer, which may be hung.
+        self._closed = True
+        # A polite TLS close would wait for the peer, which may be hung. An abort takes one turn.
         for connection in list(self._connections):
-            _abort(connection)
-        await closed
-
-
-class _Lease:
-    """One call's view of the pool. It remembers the connection, so that a fault can abort it."""
-
-    persistent = True
-
-    def __init__(self, pool: HTTPConnectionPool, connections: WeakSet[Any]) -> None:
-        self._pool = pool
-        self._connections = connections
-        self._connection: Any = None
-
-    def getConnection(self, key: object, endpoint: object) -> Deferred[Any]:
-        connecting: Deferred[Any] = self._pool.getConnection(key, endpoint)
-        return connecting.addCallback(self._remember)
-
-    def _remember(self, connection: T) -> T:
-        self._connection = connection
-        self._connections.add(connection)
-        return connection
-
-    def abort(self) -> None:
-        if self._connection is not None:
-            _abort(self._connection)
-
-
-def _abort(connection: Any) -> None:
-    if connection.state != "CONNECTION_LOST":
-        connection.transport.abortConnection()
-
-
-@implementer(IBodyProducer)
-class _BytesProducer:
-    """Writes at once; treq's own producer waits for a turn of the global reactor."""
-
-    def __init__(self, data: bytes) -> None:
-        self._data = data
-        self.length = len(data)
-
-    def startProducing(self, consumer: Any) -> Deferred[None]:
-        consumer.write(self._data)
-        return succeed(None)
-
-    def pauseProducing(self) -> None:
-        pass
-
-    def resumeProducing(self) -> None:
-        pass
-
-    def stopProducing(self) -> None:
-        pass
-
-
-class _Collector(Protocol):
-    def __init__(self, limit: int) -> None:
-        self.finished: Deferred[bytes] = Deferred()
-        self._limit = limit
-        self._answer = bytearray()
-
-    def dataReceived(self, data: bytes) -> None:
-        if self.finished.called:
-            return
-        self._answer += data
-        if len(self._answer) > self._limit:
-            self.finished.errback(ProviderUnavailable("the key service's answer is too long"))
-
-    def connectionLost(self, reason: Failure = connectionDone) -> None:
-        if self.finished.called:
-            return
-        # An answer with no framing is safe to take: JSON that was cut short does not parse.
-        if reason.check(ResponseDone, PotentialDataLoss):
-            self.finished.callback(bytes(self._answer))
-        else:
-            self.finished.errback(reason)
+            abort(connection)
+        await deferLater(self._reactor, 0)
+        await self._pool.closeCachedConnections()
 
 
 def too_slow(result: object, seconds: float) -> NoReturn:

@@ -24,6 +24,8 @@ from s3shield.core.secret import Secret
 
 RETRY_SECONDS = 5.0
 REREAD_SECONDS = 60.0
+# A few failed logins in a row lock a role out, for every replica that uses it.
+LOGIN_PAUSE_SECONDS = 60.0
 
 _log = Logger()
 
@@ -51,19 +53,15 @@ class VaultSession:
             self._headers["x-vault-namespace"] = namespace
         self._token: Secret | None = None
         self._login_seconds = 0
+        self._no_login_before = 0.0
         self._timer: IDelayedCall | None = None
         self._stopped = False
         self._refreshes: SharedCalls[None, Secret] = SharedCalls()
 
     async def start(self) -> None:
-        """Wrong credentials are fatal; a Vault that is down is not."""
-        try:
+        """No failure is fatal: one tenant who shuts us out must not stop the rest being served."""
+        with suppress(ProviderUnavailable):
             await self._refresh()
-        except _Rejected:
-            await self.stop()
-            raise
-        except ProviderUnavailable:
-            pass
 
     async def stop(self) -> None:
         self._stopped = True
@@ -102,8 +100,7 @@ class VaultSession:
                 self._timer = self._reactor.callLater(wait, self._refresh_in_background)
 
     def _refresh_in_background(self) -> None:
-        refreshing = Deferred.fromCoroutine(self._refresh())
-        refreshing.addErrback(lambda failure: failure.trap(ProviderUnavailable))
+        Deferred.fromCoroutine(self.start())
 
     def _cancel_timer(self) -> None:
         if self._timer is not None and self._timer.active():
@@ -124,9 +121,15 @@ class VaultSession:
                 # A shortened lease means that the token's maximum age is near.
                 if seconds >= self._login_seconds * 3 / 4:
                     return self._token, seconds
+        if self._reactor.seconds() < self._no_login_before:
+            raise _Rejected("Vault did not accept our credentials at the last login")
         credentials = {"role_id": role.role_id.reveal(), "secret_id": role.secret_id.reveal()}
         path = f"{quote(role.mount.strip('/'))}/login"
-        answer = await self._auth_call(None, "POST", path, credentials)
+        try:
+            answer = await self._auth_call(None, "POST", path, credentials)
+        except _Rejected:
+            self._no_login_before = self._reactor.seconds() + LOGIN_PAUSE_SECONDS
+            raise
         self._login_seconds = pick(int, answer, "auth", "lease_duration")
         return Secret(pick(str, answer, "auth", "client_token")), self._login_seconds
 

@@ -2,6 +2,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from kmip.core import enums
 from kmip.core.factories.attributes import AttributeFactory
+from kmip.pie.objects import SymmetricKey
 from twisted.trial.unittest import SynchronousTestCase
 
 from s3shield.core.keys.kmip_ttlv import Item, Tag, byte_string, integer, structure
@@ -12,7 +13,7 @@ from s3shield.core.keys.provider import (
     Unsupported,
 )
 from s3shield.core.keys.remote_wrapping import unpack
-from tests.core.keys.contract import LimitingUsage, ProviderCase, Revoking, Wrapping
+from tests.core.keys.contract import LimitingUsage, ProviderCase, Revoking, Wrapping, golden
 from tests.support.kmip import kmip_server
 from tests.support.pki import Authority
 
@@ -64,6 +65,17 @@ class KmipTests(Wrapping, Revoking, LimitingUsage, ProviderCase):
         await self.set_enabled("acme", False)
         with self.raises(KeyDisabled):
             await self.unwrap(old)
+
+    async def test_a_wrapped_key_of_the_first_format_still_opens(self):
+        fixture = golden("remote-wrapped-key-v1")
+        material = bytes.fromhex(fixture["master-key"])
+        with self.client() as client:
+            key = SymmetricKey(enums.CryptographicAlgorithm.AES, 256, material, BOTH_WAYS)
+            key_id = client.register(key)
+            client.activate(key_id)
+        # The server chooses identifiers, so the fixture's own is replaced.
+        wrapped = bytes.fromhex(fixture["wrapped"]).removesuffix(b"1") + key_id.encode()
+        self.assertEqual((await self.unwrap(wrapped, fixture["tenant"])).hex(), fixture["data-key"])
 
     async def test_unfit_keys_are_refused(self):
         self.create_with_pykmip("short", bits=128)

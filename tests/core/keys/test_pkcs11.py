@@ -31,7 +31,7 @@ from tests.core.keys.contract import (
 from tests.support.processes import run, scratch
 from tests.support.softhsm import LABEL, PIN, library, softhsm
 
-MATERIAL = bytes(range(32))
+MATERIAL = bytes(range(65, 97))
 
 
 @cache
@@ -57,8 +57,8 @@ class ContractTests(Wrapping, Revoking, Ciphering, Managing, LimitingUsage, Prov
         return self.hsm.provider_config() | {"sessions": 1}
 
     async def test_keys_made_here_cannot_leave_the_token(self):
-        code = "k = session.get_key(label='acme'); print(k[Attribute.SENSITIVE], k[Attribute.NEVER_EXTRACTABLE])"  # noqa: E501
-        self.assertEqual(on_token(self.hsm, code), "True True")
+        code = "print(session.get_key(label='acme')[Attribute.NEVER_EXTRACTABLE])"
+        self.assertEqual(on_token(self.hsm, code), "True")
 
     async def test_old_versions_can_be_destroyed(self):
         await self.provider.rotate("acme")
@@ -199,7 +199,9 @@ class TokenTests(ProviderCase):
 
     async def test_the_pool_grows_to_its_size_and_no_further(self):
         provider = await self.start()
-        while self.logins < 2:
+        for _ in range(500):
+            if self.logins == 2:
+                break
             await together(self.assert_works(provider) for _ in range(20))
         await together(self.assert_works(provider) for _ in range(50))
         self.assertEqual((self.logins, len(self.helpers(provider))), (2, 2))

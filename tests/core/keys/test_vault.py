@@ -1,3 +1,4 @@
+import json
 from itertools import count
 
 from twisted.internet import reactor
@@ -19,6 +20,7 @@ from tests.core.keys.contract import (
     ProviderCase,
     Revoking,
     Wrapping,
+    eventually,
     provider_config,
     together,
 )
@@ -98,13 +100,13 @@ class LoginTests(ProviderCase):
             self.bao.call("POST", f"{self.block['mount']}/keys/{key}")
         self.set_policy()
 
-    def set_policy(self, *denied):
+    def set_policy(self, *denied, on_keys=("read",)):
         """The policy that the manual gives."""
-        rules = {"keys/+": "read", "encrypt/+": "update", "decrypt/+": "update"}
-        rules |= dict.fromkeys(denied, "deny")
+        rules = {"keys/+": on_keys, "encrypt/+": ["update"], "decrypt/+": ["update"]}
+        rules |= dict.fromkeys(denied, ("deny",))
         policy = "\n".join(
-            f'path "{self.block["mount"]}/{path}" {{ capabilities = ["{capability}"] }}'
-            for path, capability in rules.items()
+            f'path "{self.block["mount"]}/{path}" {{ capabilities = {json.dumps(allowed)} }}'
+            for path, allowed in rules.items()
         )
         self.bao.call("PUT", f"sys/policies/acl/{self.name}", {"policy": policy})
 
@@ -140,6 +142,14 @@ class LoginTests(ProviderCase):
             await provider.unwrap("acme", wrapped, CONTEXT)
         await self.assert_works(provider, "other")
 
+    async def test_creating_needs_only_the_capability_that_the_manual_adds(self):
+        self.new_token()
+        provider = await self.with_token_file()
+        with self.raises(KeyDisabled, "policy"):
+            await provider.create("new")
+        self.set_policy(on_keys=["read", "update"])
+        self.assertTrue(await provider.create("new"))
+
     async def test_a_dead_token_is_an_outage_until_the_file_is_replaced(self):
         token = self.new_token()
         provider = await self.with_token_file()
@@ -162,11 +172,23 @@ class LoginTests(ProviderCase):
         self.bao.call("POST", f"sys/leases/revoke-prefix/auth/{self.name}/login", {"sync": True})
         await together(self.assert_works(provider) for _ in range(8))
 
-    async def test_wrong_credentials_are_fatal_at_start(self):
-        with self.raises(ProviderUnavailable, "credentials"):
-            await self.with_approle(wrong="not-the-secret")
+    async def test_wrong_credentials_are_an_outage_and_are_not_tried_in_a_loop(self):
+        provider = await self.with_approle(wrong="not-the-secret")
+        with self.raises(ProviderUnavailable, "at the last login"):
+            await provider.describe("acme")
+
+    async def test_the_token_file_may_appear_after_the_start(self):
+        provider = await self.with_token_file()
         with self.raises(ProviderUnavailable, "token-file"):
-            await self.with_token_file()
+            await provider.describe("acme")
+        self.new_token()
+        await self.assert_works(provider)
+
+    async def test_a_token_near_its_maximum_age_is_replaced_in_time(self):
+        provider = await self.with_approle(token_ttl="2s", token_max_ttl="2s")
+        first = provider._session._token
+        await eventually(lambda: provider._session._token != first)
+        await self.assert_works(provider)
 
     def test_one_way_to_log_in_is_required(self):
         with self.raises(ConfigError, "token-file or approle"):
