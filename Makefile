@@ -55,7 +55,7 @@ $(BIN)/pip:
 # compat puts the checkout on sys.path, which is where twistd looks for plugins.
 .venv/%.extra: setup.py | $(BIN)/pip
 	@echo "Installing s3shield[$*] into .venv"
-	@$(BIN)/pip install --quiet --editable '.[$*]' --config-settings editable_mode=compat
+	@$(BIN)/pip install --quiet --no-compile --editable '.[$*]' --config-settings editable_mode=compat
 	@touch $@
 
 $(NODE_PACKAGES): tests/node/package-lock.json
