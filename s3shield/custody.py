@@ -17,13 +17,19 @@ from twisted.logger import Logger
 from s3shield import s3xml, tags
 from s3shield.core.cache import Cache
 from s3shield.core.http.messages import TransportError
-from s3shield.core.keys.provider import CallContext, InvalidCiphertext, KeyFailure, KeyRefused
+from s3shield.core.keys.provider import (
+    Answer,
+    CallContext,
+    InvalidCiphertext,
+    KeyFailure,
+    KeyRefused,
+)
 from s3shield.envelope import Envelope
-from s3shield.errors import S3Error
+from s3shield.errors import S3Error, not_implemented
 from s3shield.journal import Journal
 from s3shield.modes.framing import MAGIC, could_be_ciphertext
 from s3shield.modes.protections import Protections
-from s3shield.store.call import Call
+from s3shield.store.call import Answer, Call
 from s3shield.store.errors import StoreError
 from s3shield.store.sighting import Sighting, sight
 from s3shield.tags import ReservedTags, Tags
@@ -41,6 +47,14 @@ CANDIDATES = 200
 
 class Unreadable(S3Error):
     """The object is encrypted, and no envelope that we know of opens it."""
+
+
+def tags_in(answer: Answer) -> Tags:
+    """For an object that has never had tags, Ceph answers with no document at all."""
+    try:
+        return tags.from_element(answer.document()) if answer.data else {}
+    except s3xml.MalformedXML:
+        raise not_implemented("The store does not support object tags.") from None
 
 
 def too_busy() -> S3Error:
@@ -84,10 +98,7 @@ class Custody:
 
     async def read_tags(self, call: Call) -> Tagged:
         answer = await call.aside({"tagging": ""}).ask("GET")
-        try:
-            found = tags.from_element(answer.document())
-        except s3xml.MalformedXML:
-            raise TransportError("the store's answer is not a set of tags") from None
+        found = tags_in(answer)
         version_id = answer.headers.get("x-amz-version-id") or call.location.version_id
         return Tagged(
             found, self._reserved.envelope(found), None if version_id == "null" else version_id

@@ -9,6 +9,7 @@ NAMESPACE = "http://s3.amazonaws.com/doc/2006-03-01/"
 DECLARATION = b'<?xml version="1.0" encoding="UTF-8"?>\n'
 MAX_DEPTH = 32
 MAX_ELEMENTS = 200_000
+MAX_TAG_BYTES = 64 << 10
 
 _ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "\r": "&#13;"})
 _NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
@@ -22,10 +23,10 @@ def parse(document: bytes) -> Element:
     builder = TreeBuilder()
     depth = count = 0
 
-    def start(name: str, _attributes: object) -> None:
+    def start(name: str, attributes: Mapping[str, str]) -> None:
         nonlocal depth, count
         depth += 1
-        count += 1
+        count += 1 + len(attributes)
         if depth > MAX_DEPTH or count > MAX_ELEMENTS:
             raise MalformedXML("the XML is nested too deeply or has too many elements")
         builder.start(name.rpartition(" ")[2], {})
@@ -46,7 +47,13 @@ def parse(document: bytes) -> Element:
     parser.StartDoctypeDeclHandler = refuse_doctype
     try:
         # S3 pads a slow answer with white space, before the declaration too.
-        parser.Parse(document.lstrip(), True)
+        document = document.lstrip()
+        # In slices, because expat gathers a whole tag before any handler can object to it.
+        for start_at in range(0, len(document), MAX_TAG_BYTES):
+            parser.Parse(document[start_at : start_at + MAX_TAG_BYTES], False)
+            if start_at - parser.CurrentByteIndex > MAX_TAG_BYTES:
+                raise MalformedXML("an XML tag is too long")
+        parser.Parse(b"", True)
     except MalformedXML:
         raise
     except (expat.ExpatError, LookupError, ValueError) as error:

@@ -164,9 +164,10 @@ async def finish(
         # Unless it has been deleted already.
         if error.status not in (404, 405):
             raise
+    # Ceph 16 leaves the ETag out.
+    etag = result.findtext("ETag") or await _etag_of(call.aside(location=made), finished)
     await _forget(shield, upload)
 
-    etag = result.findtext("ETag", "")
     shield.opener.remember(call.location, envelope)
     shield.listings.learn(call.location, etag, envelope)
     if completion.result is not None:
@@ -190,12 +191,23 @@ async def _earlier_result(
     try:
         if not await finished.opens(call, await sight(call), thorough=True):
             raise error
-        head = (await call.plus(finished.for_store(sse_c.PREFIX) or {}).ask("HEAD")).headers
+        head = await _head(call, finished)
     except StoreError as failure:
         raise (failure if failure.transient else error) from None
     fields = {"Bucket": call.location.bucket, "Key": call.location.key, "ETag": head["etag"]}
     version = {name: value for name, value in head.items() if name == "x-amz-version-id"}
     return version, s3xml.element("CompleteMultipartUploadResult", fields)
+
+
+async def _head(call: Call, protection: Protection) -> Headers:
+    return (await call.plus(protection.for_store(sse_c.PREFIX) or {}).ask("HEAD")).headers
+
+
+async def _etag_of(call: Call, protection: Protection) -> str:
+    try:
+        return (await _head(call, protection)).get("etag", "")
+    except StoreError:
+        return ""
 
 
 async def _confirm(shield: Shield, request: S3Request, call: Call, finished: Protection) -> None:

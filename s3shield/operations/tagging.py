@@ -2,6 +2,7 @@
 
 from s3shield import headers, s3xml, tags
 from s3shield.core.http.messages import Response, TransportError
+from s3shield.custody import tags_in
 from s3shield.operations.passing import pass_through, read_document, xml_response
 from s3shield.request import S3Request
 from s3shield.shield import Shield
@@ -13,11 +14,11 @@ from s3shield.tags import Tags
 async def get(shield: Shield, request: S3Request) -> Response:
     if shield.config.expose_reserved_tags:
         return await pass_through(shield, request)
-    stored, document = await shield.call(request).document("GET")
-    found = tags.from_element(document)
+    answer = await shield.call(request).fetch("GET")
+    found = tags_in(answer)
     if envelope := shield.reserved.envelope(found):
         request.caller.require_read(envelope.tenant)
-    return xml_response(stored, tags.to_document(shield.reserved.without(found)))
+    return xml_response(answer.headers, tags.to_document(shield.reserved.without(found)))
 
 
 async def put(shield: Shield, request: S3Request) -> Response:

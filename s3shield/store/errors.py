@@ -24,7 +24,7 @@ _SAFE_HEADERS = (
     *("x-amz-version-id", "access-control-", "allow", "retry-after", "vary", "content-range"),
     "last-modified",
 )
-_SECRET_HEADERS = ("-customer-key", "-customer-key-md5", "-security-token")
+_SECRET_HEADERS = ("-customer-key", "-customer-key-md5", "-security-token", "authorization")
 _STATUS_OF_LATE_ERROR = {
     "AccessDenied": 403,
     "NoSuchKey": 404,
@@ -52,6 +52,8 @@ class StoreError(S3Error):
         except s3xml.MalformedXML:
             fields = {}
         for name, secret in sent.items():
+            if name == "authorization":
+                secret = secret.rpartition("=")[2]
             if name.endswith(_SECRET_HEADERS) and secret:
                 fields = {tag: text.replace(secret, "[hidden]") for tag, text in fields.items()}
         code = fields.get("Code") or _CODE_OF_STATUS.get(status, "InternalError")
