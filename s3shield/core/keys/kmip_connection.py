@@ -3,8 +3,8 @@
 from typing import Any
 
 from twisted.internet.defer import CancelledError, Deferred, gatherResults
-from twisted.internet.endpoints import HostnameEndpoint, connectProtocol, wrapClientTLS
-from twisted.internet.protocol import Protocol, connectionDone
+from twisted.internet.endpoints import HostnameEndpoint, wrapClientTLS
+from twisted.internet.protocol import Factory, Protocol, connectionDone
 from twisted.python.failure import Failure
 
 from s3shield.core.keys.answers import malformed
@@ -98,7 +98,9 @@ class KmipConnections:
                 if self._closed:
                     raise
         connection = _Connection()
-        await connectProtocol(self._endpoint, connection)  # type: ignore[no-untyped-call]
+        factory = Factory.forProtocol(lambda: connection)
+        factory.noisy = False
+        await self._endpoint.connect(factory)
         self._open.add(connection)
         connection.closed.addCallback(lambda _: self._forget(connection))
         return await self._ask(connection, message)

@@ -22,7 +22,6 @@ from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.task import deferLater
 from twisted.web.client import (
     Agent,
-    HTTPConnectionPool,
     RequestTransmissionFailed,
     ResponseNeverReceived,
 )
@@ -34,7 +33,7 @@ from s3shield.core.keys.provider import (
     ProviderTimeout,
     ProviderUnavailable,
 )
-from s3shield.core.keys.remote_plumbing import BytesProducer, Collector, Lease, abort
+from s3shield.core.keys.remote_plumbing import BytesProducer, Collector, Lease, QuietPool, abort
 from s3shield.core.secret import Secret
 from s3shield.core.tls import ClientTLS
 
@@ -99,7 +98,7 @@ class JsonService:
         self._base_url = base_url
         self._tls = tls
         self._timeout_seconds = timeout_seconds
-        self._pool: Any = HTTPConnectionPool(reactor)  # type: ignore[no-untyped-call]
+        self._pool: Any = QuietPool(reactor)  # type: ignore[no-untyped-call]
         self._pool.maxPersistentPerHost = 32
         self._pool.cachedConnectionTimeout = 50
         self._pool.retryAutomatically = False

@@ -21,6 +21,12 @@ from s3shield.core.keys.provider import (
 T = TypeVar("T")
 
 
+class QuietPool(HTTPConnectionPool):
+    """Does not log two lines for every connection."""
+
+    _factory: Any = type("QuietFactory", (HTTPConnectionPool._factory,), {"noisy": False})
+
+
 class Lease:
     """One call's view of the pool. It remembers the connection, so that a fault can abort it."""
 

@@ -6,6 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from twisted.internet import reactor
 from twisted.internet.defer import CancelledError, Deferred
+from twisted.logger import capturedLogs
 from twisted.trial.unittest import SynchronousTestCase
 
 from s3shield.core.keys.names import read_spelling, spell
@@ -156,6 +157,12 @@ class JsonServiceTests(ProviderCase):
         self.assertEqual([request.target for request in server.requests], ["/here", "/here"])
         self.assertNotIn("cookie", server.requests[1].headers)
         self.assertEqual(len(server.connections), 1)
+
+    async def test_connections_are_not_logged(self):
+        _, service = self.connect(reply(http(200, 1)))
+        with capturedLogs() as events:
+            await service.call("GET", "/")
+        self.assertEqual(events, [])
 
     async def test_a_kept_connection_that_dies_is_replaced_once(self):
         scripts = [reply(http(200, 1)), reset, reply(http(200, 2)), reset, reset, stall]
