@@ -6,8 +6,10 @@ from s3shield.core import commands
 from s3shield.core.config import load_part
 from s3shield.core.keys.commands import registrar
 from s3shield.core.keys.config import KeysConfig
+from s3shield.tools import decrypt, doctor, inspect, mapping, repair, rewrap, scan
 
 
 def main() -> NoReturn:
     keys = registrar(lambda path: load_part(KeysConfig, path, "keys"))
-    commands.run("s3shield", "Manage the keys and objects of an s3shield proxy.", [keys])
+    tools = (tool.register for tool in (doctor, mapping, inspect, scan, rewrap, repair, decrypt))
+    commands.run("s3shield", "Manage the keys and objects of an s3shield proxy.", [keys, *tools])

@@ -1,0 +1,59 @@
+"""`s3shield inspect`: one object's tenant, mode and key version, and whether it opens."""
+
+from argparse import Namespace
+from typing import Any
+
+from attrs import evolve
+
+from s3shield.core.commands import Subparsers
+from s3shield.core.keys.provider import KeyFailure
+from s3shield.modes.framing import Damaged
+from s3shield.store.sighting import sight
+from s3shield.tools import arguments
+from s3shield.tools.examine import Examined, describe, examine, plaintext, read_through
+from s3shield.tools.report import address, print_facts
+from s3shield.tools.session import TROUBLES, explain, opened
+
+
+def register(subparsers: Subparsers) -> None:
+    summary = "show one object's tenant, mode and key version, and whether it opens"
+    parser = arguments.add_command(subparsers, "inspect", run, summary)
+    parser.add_argument("object", type=arguments.one_object, metavar="s3://BUCKET/KEY")
+    parser.add_argument("--version-id", metavar="ID")
+    parser.add_argument("--verify", action="store_true", help="read every byte")
+
+
+async def run(reactor: Any, args: Namespace) -> int:
+    location = evolve(args.object, version_id=args.version_id)
+    async with opened(reactor, args.config, "inspect") as session:
+        shield, call = session.shield, session.call(location)
+        try:
+            examined = await examine(session, location)
+        except KeyFailure as failure:
+            # The provider is down. The tags still say whose object it is.
+            examined = Examined(await shield.custody.read_tags(call), obstacle=failure)
+        location = examined.tagged.pin(call).location
+        obstacle = examined.obstacle
+        if args.verify and not obstacle:
+            try:
+                await read_through(session, await plaintext(session, location, examined.envelope))
+            except Damaged as error:
+                obstacle = error
+        envelope = examined.tagged.envelope if examined.obstacle else examined.envelope
+        facts = address(location) | {"encrypted": bool(envelope or obstacle)}
+        facts |= describe(shield, envelope)
+        facts["mode"] = facts["mode"] or (await sight(session.call(location))).mode
+        facts |= {
+            "rewraps": envelope and envelope.generation,
+            "envelope_in_tags": envelope and envelope == examined.tagged.envelope,
+            "envelope_in_journal": None,
+            "opens": obstacle is None,
+            "problem": obstacle and explain(obstacle),
+        }
+        if envelope:
+            try:
+                facts["envelope_in_journal"] = envelope in await shield.journal.candidates(location)
+            except TROUBLES as error:
+                facts["journal_problem"] = explain(error)
+        print_facts(facts, args.json)
+        return int(obstacle is not None)

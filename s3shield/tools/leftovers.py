@@ -1,0 +1,98 @@
+"""Clears the records of uploads that have ended, and the probes of starts that were cut short.
+
+Only the store's own word that it does not know an upload ends it. Age never does.
+"""
+
+from collections.abc import AsyncIterator
+
+from s3shield import uploads
+from s3shield.binary import FormatError
+from s3shield.store.errors import StoreError
+from s3shield.store.upstream import Location
+from s3shield.tools.examine import examine
+from s3shield.tools.report import Finding, Report
+from s3shield.tools.session import Session, explain
+from s3shield.tools.sweep import attempt, is_gone, is_under, pages
+from s3shield.uploads import Upload
+
+# A probe is in use for about a second.
+PROBE_SECONDS = 3600
+
+
+async def recorded_uploads(
+    session: Session, place: Location, report: Report
+) -> AsyncIterator[Upload]:
+    records = session.shield.records
+    async for name in records.names(uploads.PREFIX):
+        session.check_interrupt()
+        if (data := await records.get(name)) is None:
+            continue
+        try:
+            upload = Upload.decode(data)
+        except FormatError as error:
+            report.add(records.call(name).location, Finding("failed", explain(error)))
+            continue
+        if is_under(place, upload.location):
+            yield upload
+
+
+async def clear(session: Session, place: Location, report: Report, dry_run: bool) -> None:
+    result = "to-clear" if dry_run else "cleared"
+    records = session.shield.records
+    live = 0
+
+    async def clear_upload(upload: Upload) -> Finding:
+        await _require_dispensable(session, upload)
+        if not dry_run:
+            await session.shield.uploads.remove(upload)
+        return Finding(result, "the records of an upload that has ended")
+
+    async for upload in recorded_uploads(session, place, report):
+        if await _has_ended(session, upload):
+            report.add(upload.location, await attempt(upload.location, clear_upload(upload)))
+        else:
+            live += 1
+    report.extra["uploads_in_flight"] = live
+
+    async for name in _strays(session):
+        session.check_interrupt()
+        if not dry_run:
+            await records.delete([name])
+        report.add(records.call(name).location, Finding(result, "a record that nothing uses"))
+
+
+async def _has_ended(session: Session, upload: Upload) -> bool:
+    query = {"uploadId": upload.upload_id, "max-parts": "1"}
+    try:
+        await session.call(upload.location).aside(query).ask("GET")
+    except StoreError as error:
+        # A 400 is AWS wanting the SSE-C key of an upload that it knows.
+        if error.code != "NoSuchUpload" and error.status != 400:
+            raise
+        return error.code == "NoSuchUpload"
+    return False
+
+
+async def _require_dispensable(session: Session, upload: Upload) -> None:
+    """If the object there does not open, this record may hold the last copy of its key."""
+    try:
+        (await examine(session, upload.location)).opened()
+    except StoreError as error:
+        if not is_gone(error):
+            raise
+
+
+async def _strays(session: Session) -> AsyncIterator[str]:
+    records = session.shield.records
+    # An upload is recorded before any of its parts, so a part without an upload has outlived it.
+    upload_id, recorded = None, True
+    async for name in records.names("parts/"):
+        if name.split("/")[1] != upload_id:
+            upload_id = name.split("/")[1]
+            recorded = await records.get(uploads.PREFIX + upload_id) is not None
+        if not recorded:
+            yield name
+    async for page in pages(records.call("probes/"), versioned=False):
+        for probe in page:
+            if session.shield.reactor.seconds() - probe.modified > PROBE_SECONDS:
+                yield probe.location.key.removeprefix(records.prefix)
