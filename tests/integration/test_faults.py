@@ -1,0 +1,428 @@
+"""Every fault at every step of every operation, against the store and the key service.
+
+A scenario is run once to record the requests that it makes, and then again for each pairing of a
+request with a fault. A witness, which is a replica with no relay before it, sets the scene and
+reads back the result.
+"""
+
+import contextlib
+import os
+import time
+from collections import Counter
+from functools import cache
+from itertools import count
+
+from attrs import frozen
+from botocore.exceptions import ClientError, ReadTimeoutError
+
+from tests.integration.case import CHUNK, MIB, in_both_modes
+from tests.support import breakage, vitals
+from tests.support.breakage import FAILURES, MARK, PROMPT_FAULTS, BreakableRelay, Silence
+from tests.support.processes import wait_until
+from tests.support.proxy import Proxy
+from tests.support.relay_faults import fail
+from tests.support.s3 import refusal
+
+SMALL, STREAMED = 1000, 3 * CHUNK + 17
+SHORT_SECONDS = 0.15
+STALL, OUTAGE = "stall", "refusals from here on"
+BATCH = "/journal/0-000000000-"
+
+_numbers = count()
+
+
+def text(size):
+    return MARK + os.urandom(size - 2 * len(MARK)) + MARK
+
+
+class Rig:
+    """`patient` and `hasty` sit behind the relays; `hasty` gives up at once, for the stalls."""
+
+    def __init__(self, mode):
+        self.relay, tsp_port = BreakableRelay(), breakage.key_service().tsp_port
+        self.key_relay = breakage.relay_to(tsp_port)
+        self.patient = Proxy(
+            via=self.relay,
+            mode=mode,
+            chunk_size=CHUNK,
+            keys=breakage.tsp_keys(self.key_relay.port),
+            admin_listen=vitals.admin_listen(),
+        )
+        self.witness = self.patient.replica(
+            upstream={"endpoint": self.relay.store.endpoint}, keys=breakage.tsp_keys(tsp_port)
+        )
+        self.hasty = self.patient.replica(
+            upstream={"idle-seconds": SHORT_SECONDS},
+            keys=breakage.tsp_keys(self.key_relay.port, timeout_seconds=SHORT_SECONDS),
+            admin_listen=vitals.admin_listen(),
+            start=False,
+        )
+        wait_until(lambda: _started(self.hasty), "a start in which the store is always prompt")
+        self.clients, self.at_rest = {}, {}
+        for proxy in self.patient, self.hasty:
+            self.clients[proxy] = proxy.client(read_timeout=30)
+            self.clients[proxy].meta.events.register("before-send", _ask_to_close)
+            self.at_rest[proxy] = min(self.sockets(proxy, pause=0.03) for _ in range(10))
+
+    def sockets(self, proxy, pause=0):
+        """How many are open once the servers have closed their connections."""
+        self.relay.hang_up()
+        self.key_relay.hang_up()
+        time.sleep(pause)
+        return vitals.descriptors(proxy, "socket")
+
+    def clear(self):
+        self.relay.clear()
+        self.key_relay.clear()
+
+    def step(self, call):
+        """A name for a request that is the same in each run; None for the journal's upkeep."""
+        if call.bucket != self.patient.config_bucket:
+            return call.target if call.bucket == "api" else call.operation
+        folder = call.key.split("/")[1] if call.key else "listing"
+        if folder in ("journal", "listing") and not (call.method == "PUT" and BATCH in call.key):
+            return None
+        return f"{call.operation} of {folder}"
+
+
+def _is_distinct(fault, call):
+    """A read leaves no trace of whether it was applied, and no body can be cut from no body."""
+    if fault.endswith("after applying"):
+        return call.method not in ("GET", "HEAD") and call.bucket != "api"
+    return bool(call.answer.body) or fault != "truncated answer"
+
+
+def _ask_to_close(request, **_):
+    """botocore leaves the closing of its pooled connections to the garbage collector."""
+    request.headers["connection"] = "close"
+
+
+def _started(proxy):
+    with contextlib.suppress(AssertionError):
+        proxy.start()
+        return True
+    return False
+
+
+rig = cache(Rig)
+
+
+@frozen
+class Attempt:
+    """`act(s3)` takes what `observe()` gives from `old` to `new`."""
+
+    act: object
+    observe: object
+    old: object
+    new: object
+
+
+class Rigged:
+    def make_proxy(self):
+        self.rig = rig(self.mode)
+        self.addCleanup(self.rig.clear)
+        return self.rig.witness
+
+    def key(self):
+        return f"acme/{next(_numbers)}"
+
+    def assertAtRest(self, proxy, case=None):
+        rest = self.rig.at_rest[proxy]
+        self.assertEqual(vitals.settles(lambda: self.rig.sockets(proxy), rest), rest, case)
+        self.assertEqual(vitals.settles(lambda: vitals.in_flight(proxy), 0), 0, case)
+
+    def read(self, key):
+        """The object, if the store itself cannot show it."""
+        self.assertFalse(MARK in (self.store.read(self.bucket, key) or b""), "stored in the clear")
+        return self.get(key)
+
+
+@in_both_modes
+class Sweep(Rigged):
+    def sweep(self, scenario, faults=(*PROMPT_FAULTS, STALL, OUTAGE)):
+        rig = self.rig
+        attempt = scenario()
+        rig.clear()
+        attempt.act(rig.clients[rig.patient])
+        recorded = {relay: relay.seen() for relay in (rig.relay, rig.key_relay)}
+        self.assertTrue(attempt.observe() == attempt.new)
+        self.assertTrue(recorded[rig.relay])
+        for relay, calls in recorded.items():
+            earlier = Counter()
+            for call in filter(rig.step, calls):
+                step = rig.step(call)
+                for fault in (fault for fault in faults if _is_distinct(fault, call)):
+                    case = relay, step, earlier[step], fault
+                    # On a busy machine, `hasty` can give up before it gets to the step.
+                    tries = range(30 if fault == STALL else 2)
+                    reached = any(self.try_fault(scenario(), *case) for _ in tries)
+                    self.assertTrue(reached, f"never got to {case[1:]} of {calls}")
+                earlier[step] += 1
+        self.assertEqual(vitals.surprises(rig.patient) + vitals.surprises(rig.hasty), [])
+
+    def try_fault(self, attempt, relay, step, skip, fault):
+        rig, case = self.rig, f"{fault} at {step} #{skip + 1}"
+        proxy = rig.hasty if fault == STALL else rig.patient
+        # The proxy does not retry a 403, so an outage of this kind takes no time.
+        refuse = fail(403, "AccessDenied")
+        injected = {**PROMPT_FAULTS, STALL: Silence(), OUTAGE: refuse}[fault]
+        rig.clear()
+        rule = relay.on(None, injected, skip=skip, when=lambda call: rig.step(call) == step)
+        if fault == OUTAGE:
+            relay.on(None, refuse, times=None, when=lambda _: rule.hits)
+        try:
+            failure = self.outcome(attempt, rig.clients[proxy], case, fault)
+            self.assertEqual(rig.relay.seen(when=breakage.stores_plaintext), [], case)
+            rig.clear()
+            if failure:
+                self.assertTrue(attempt.observe() in (attempt.old, attempt.new), case)
+                attempt.act(rig.clients[rig.patient])
+            self.assertTrue(attempt.observe() == attempt.new, case)
+        except FAILURES as error:
+            self.fail(f"after {case}: {error!r}")
+        self.assertAtRest(proxy, case)
+        return rule.hits
+
+    def outcome(self, attempt, s3, case, fault):
+        try:
+            attempt.act(s3)
+        except ReadTimeoutError:
+            self.fail(f"the proxy hung on {case}")
+        except ClientError as error:
+            if fault != OUTAGE:
+                status = error.response["ResponseMetadata"]["HTTPStatusCode"]
+                self.assertGreaterEqual(status, 500, f"{case}: no client retries {error}")
+            return error
+        except FAILURES as error:
+            return error
+        return None
+
+    def overwriting(self, size, write):
+        def scenario():
+            key, old, new = self.key(), text(SMALL), text(size)
+            self.put(key, old)
+            return Attempt(lambda s3: write(s3, key, new), lambda: self.read(key), old, new)
+
+        return scenario
+
+    def asking(self, ask, expected):
+        """A read: whatever answer looks complete must be right."""
+
+        def act(s3):
+            self.assertTrue(ask(s3) == expected, "a wrong answer looked complete")
+
+        return lambda: Attempt(act, lambda: None, None, None)
+
+    def test_put_small(self):
+        self.sweep(self.overwriting(SMALL, lambda s3, key, data: self.put(key, data, s3)))
+
+    def test_put_streamed(self):
+        self.sweep(self.overwriting(STREAMED, lambda s3, key, data: self.put(key, data, s3)))
+
+    def post(self, s3, key, data):
+        breakage.post_form(s3, self.store.ca_file, self.bucket, key, data)
+
+    def test_form(self):
+        self.sweep(self.overwriting(STREAMED, self.post))
+
+    def test_form_that_goes_up_in_parts(self):
+        self.sweep(self.overwriting(5 * MIB + CHUNK * 8, self.post), ["reset after applying"])
+
+    def test_get(self):
+        self.put(key := self.key(), data := text(STREAMED))
+        self.sweep(self.asking(lambda s3: self.get(key, s3), data))
+
+    def test_get_of_a_plain_object(self):
+        self.put("plain", data := text(STREAMED))
+        self.sweep(self.asking(lambda s3: self.get("plain", s3), data))
+
+    def test_range_across_parts(self):
+        self.put_parts(key := self.key(), parts := [text(5 * MIB), text(CHUNK)])
+        wanted = f"bytes={5 * MIB - 100}-{5 * MIB + 99}"
+        expected = parts[0][-100:] + parts[1][:100]
+        self.get(key, self.rig.clients[self.rig.patient], Range=wanted)
+        self.sweep(self.asking(lambda s3: self.get(key, s3, Range=wanted), expected))
+
+    def test_listing(self):
+        self.put(key := self.key(), text(SMALL))
+
+        def listed(s3):
+            return [entry["Key"] for entry in s3.list_objects_v2(Bucket=self.bucket)["Contents"]]
+
+        self.sweep(self.asking(listed, [key]))
+
+    def test_copy_to_another_tenant(self):
+        self.put(source := "globex/source", data := text(STREAMED))
+
+        def scenario():
+            self.put(key := self.key(), old := text(SMALL))
+
+            def copy(s3):
+                s3.copy_object(**self.at(key), CopySource=self.at(source))
+
+            return Attempt(copy, lambda: self.read(key), old, data)
+
+        self.sweep(scenario)
+
+    def test_tagging(self):
+        def scenario():
+            self.put(key := self.key(), data := text(SMALL), Tagging="state=old")
+            return Attempt(
+                lambda s3: self.put_tags(key, {"state": "new"}, s3),
+                lambda: (
+                    "ICL@0" in self.store.tags(self.bucket, key),
+                    self.tags(key),
+                    self.read(key),
+                ),
+                (True, {"state": "old"}, data),
+                (True, {"state": "new"}, data),
+            )
+
+        self.sweep(scenario)
+
+    def test_create_upload(self):
+        def scenario():
+            key, data, uploads = self.key(), text(SMALL), []
+
+            def finish():
+                if uploads:
+                    self.complete(uploads[0], [self.part(uploads[0], 1, data)])
+                return self.read(key) if uploads else None
+
+            return Attempt(lambda s3: uploads.append(self.begin(key, s3)), finish, None, data)
+
+        self.sweep(scenario)
+
+    def replacing_a_part(self, data, send):
+        """Shows the sizes of the parts until one is acknowledged, and then the finished object."""
+
+        def scenario():
+            upload, etags = self.begin(key := self.key()), []
+            self.part(upload, 1, text(SMALL))
+
+            def observe():
+                if not etags:
+                    [part] = self.s3.list_parts(**upload)["Parts"]
+                    return part["Size"] in (SMALL, len(data))
+                self.complete(upload, [{"PartNumber": 1, "ETag": etags[0]}])
+                return self.read(key)
+
+            return Attempt(lambda s3: etags.append(send(s3, upload)), observe, True, data)
+
+        return scenario
+
+    def test_upload_part(self):
+        data = text(STREAMED)
+        self.sweep(self.replacing_a_part(data, lambda s3, u: self.part(u, 1, data, s3)["ETag"]))
+
+    def test_copy_part(self):
+        self.put(source := "globex/source", data := text(STREAMED))
+
+        def copy(s3, upload):
+            copied = s3.upload_part_copy(**upload, PartNumber=1, CopySource=self.at(source))
+            return copied["CopyPartResult"]["ETag"]
+
+        self.sweep(self.replacing_a_part(data, copy))
+
+    def test_complete_upload(self):
+        def scenario():
+            self.put(key := self.key(), old := text(SMALL))
+            upload = self.begin(key)
+            parts = [self.part(upload, 1, new := text(SMALL))]
+            return Attempt(
+                lambda s3: self.complete(upload, parts, s3), lambda: self.read(key), old, new
+            )
+
+        self.sweep(scenario)
+
+    def test_abort_upload(self):
+        def scenario():
+            upload = self.begin(key := self.key())
+
+            def abort(s3):
+                with contextlib.suppress(s3.exceptions.NoSuchUpload):
+                    s3.abort_multipart_upload(**upload)
+
+            def is_open():
+                listing = self.store.s3.list_multipart_uploads(Bucket=self.bucket, Prefix=key)
+                return bool(listing.get("Uploads"))
+
+            return Attempt(abort, is_open, True, False)
+
+        self.sweep(scenario)
+
+
+@in_both_modes
+class Departures(Rigged):
+    """Clients that leave, and servers that close connections."""
+
+    def send_and_leave(self, data, leave):
+        proxy = self.rig.patient
+        answered = vitals.metric(proxy, "s3shield_requests_total")
+        connection = breakage.connect(proxy)
+        connection.sendall(data)
+        wait_until(lambda: vitals.in_flight(proxy), "the request")
+        leave(connection)
+        wait_until(lambda: vitals.metric(proxy, "s3shield_requests_total") > answered, "its end")
+        self.assertAtRest(proxy)
+
+    def test_uploads_cut_short(self):
+        self.put(key := self.key(), old := text(SMALL))
+        upload, target = self.begin(key), f"/{self.bucket}/{key}"
+        part = f"{target}?partNumber=1&uploadId={upload['UploadId']}"
+        chunked = {"transfer-encoding": "chunked"}
+        for where, framing, body in [
+            (target, {"content-length": SMALL}, text(SMALL)[:-1]),
+            (target, {"content-length": 2 * CHUNK}, b""),
+            (target, {"content-length": STREAMED}, text(STREAMED)[:-1]),
+            (target, {"content-length": STREAMED}, text(2 * CHUNK)),
+            (target, chunked, b"%x\r\n%b\r\n" % (SMALL, text(SMALL))),
+            (target, chunked, b"%x\r\n%b\r\n" % (6 * MIB, text(6 * MIB))),
+            (part, {"content-length": STREAMED}, text(STREAMED)[:-1]),
+        ]:
+            for leave in breakage.slam, lambda connection: connection.close():
+                head = breakage.signed_head(self.rig.patient, "PUT", where, framing)
+                self.send_and_leave(head + body, leave)
+                self.assertBytes(self.read(key), old)
+        self.assertNotIn("Parts", self.s3.list_parts(**upload))
+        uploads = self.store.s3.list_multipart_uploads(Bucket=self.bucket)["Uploads"]
+        self.assertEqual([each["UploadId"] for each in uploads], [upload["UploadId"]])
+
+    def test_download_abandoned(self):
+        self.put(key := self.key(), data := text(24 * MIB))
+        head = breakage.signed_head(self.rig.patient, "GET", f"/{self.bucket}/{key}")
+
+        def read_a_little(connection):
+            self.assertIn(b" 200 ", connection.recv(100))
+            breakage.slam(connection)
+
+        self.send_and_leave(head, breakage.slam)
+        self.send_and_leave(head, read_a_little)
+        self.assertBytes(self.get(key, self.rig.clients[self.rig.patient]), data)
+
+    def test_idle_connections_closed(self):
+        s3 = self.rig.clients[self.rig.patient]
+        for size in [SMALL, STREAMED] * 3:
+            self.put(key := self.key(), data := text(size), s3)
+            self.assertAtRest(self.rig.patient)
+            self.assertBytes(self.get(key, s3), data)
+            self.assertAtRest(self.rig.patient)
+
+    def test_stalled_connection_is_closed_by_the_proxy(self):
+        self.put("plain", text(STREAMED))
+        hasty = self.rig.hasty
+        rule = self.rig.relay.on("GetObject", Silence(), times=None, bucket=self.bucket)
+        while not rule.hits:
+            self.assertRaises(FAILURES, self.get, "plain", self.rig.clients[hasty])
+        self.rig.key_relay.hang_up()
+        rest = self.rig.at_rest[hasty]
+        self.assertEqual(vitals.settles(lambda: vitals.descriptors(hasty, "socket"), rest), rest)
+
+    def test_key_service_down(self):
+        self.put(key := self.key(), old := text(SMALL))
+        s3 = self.rig.clients[self.rig.patient]
+        self.rig.key_relay.on(None, PROMPT_FAULTS["reset before applying"], times=None)
+        self.assertEqual(refusal(s3.put_object, **self.at(key), Body=text(SMALL))[0], 503)
+        self.assertEqual(refusal(s3.get_object, **self.at(key))[0], 503)
+        self.assertEqual(self.rig.relay.seen("PutObject", bucket=self.bucket), [])
+        self.assertBytes(self.read(key), old)
