@@ -60,6 +60,7 @@ class Journal:
         Deferred.fromCoroutine(self._keep_up(self.tree.compact))
 
     async def stop(self) -> None:
+        """Waits for entries only. Upkeep can be dropped at any point."""
         self.tree.stop()
         await self._flush()
         self._cancel_timer()
@@ -68,7 +69,6 @@ class Journal:
                 "{count} key envelopes did not reach the journal. Run `s3shield repair`.",
                 count=len(self._queue),
             )
-        await self._keep_up(self._roll_up)
 
     async def compact(self) -> None:
         """For a command that has written, and will not be there to do it later."""

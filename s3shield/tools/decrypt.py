@@ -9,6 +9,7 @@ import sys
 from argparse import Namespace
 from collections.abc import AsyncIterator, Awaitable, Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 from tempfile import mkstemp
 from typing import IO, Any, TypeVar
@@ -139,7 +140,7 @@ async def _save(
 ) -> None:
     size = 0
     try:
-        with _output(args.output) as file, progress_bar("B", body.length or 0) as bar:
+        with private_output(args.output) as file, progress_bar("B", body.length or 0) as bar:
             while piece := await body.read():
                 check_interrupt()
                 await _in_thread(reactor, file.write, piece)
@@ -153,7 +154,7 @@ async def _save(
 
 
 @contextmanager
-def _output(name: str) -> Iterator[IO[bytes]]:
+def private_output(name: str) -> Iterator[IO[bytes]]:
     """A file of mode 0600 that gets its name when the block ends well, and never otherwise."""
     if name == "-":
         yield sys.stdout.buffer
@@ -164,16 +165,17 @@ def _output(name: str) -> Iterator[IO[bytes]]:
         stack.callback(os.close, folder)
         try:
             descriptor = os.open(path.parent, os.O_WRONLY | os.O_TMPFILE, 0o600)
-            unfinished = f"/proc/self/fd/{descriptor}"
+            finish = partial(os.link, f"/proc/self/fd/{descriptor}", path.name, dst_dir_fd=folder)
         except (AttributeError, OSError):
             # This system or file system has no unnamed files.
-            descriptor, unfinished = mkstemp(".partial", f".{path.name}.", path.parent.absolute())
-            stack.callback(os.unlink, unfinished)
+            descriptor, unfinished = mkstemp(".partial", f".{path.name}.", path.parent)
+            finish = partial(os.rename, unfinished, path)
+            stack.callback(Path(unfinished).unlink, missing_ok=True)
         file = stack.enter_context(open(descriptor, "wb"))
         yield file
         file.flush()
         os.fsync(descriptor)
-        os.link(unfinished, path.name, dst_dir_fd=folder)
+        finish()
         os.fsync(folder)
 
 
