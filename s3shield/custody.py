@@ -18,7 +18,6 @@ from s3shield import s3xml, tags
 from s3shield.core.cache import Cache
 from s3shield.core.http.messages import TransportError
 from s3shield.core.keys.provider import (
-    Answer,
     CallContext,
     InvalidCiphertext,
     KeyFailure,
