@@ -27,6 +27,7 @@ UNREADABLE = Counter(
     "s3shield_journal_unreadable_files", "Journal files found damaged or of a later version."
 )
 
+ROOT = ""
 DEPTH = 4
 NODE_BYTES = 1 << 20
 NODE_FILES = 16
@@ -42,6 +43,8 @@ class Tree:
         self.node_bytes = node_bytes
         # Files that are searched for what can be read of them, and otherwise left alone.
         self.unreadable: set[str] = set()
+        # Nodes that have been added to since this process last compacted them.
+        self.grown: set[str] = set()
         self._records = records
         self._contents: Cache[str, bytes] = Cache(records.store.upstream.clock, CACHE_BYTES)
         self._stopping = False
@@ -68,7 +71,7 @@ class Tree:
                 log.error("The journal's {name} is damaged or of a later version.", name=file.name)
         return data
 
-    async def add(self, lines: Sequence[bytes], node: str = "", rank: int = 0) -> File:
+    async def add(self, lines: Sequence[bytes], node: str = ROOT, rank: int = 0) -> File:
         data = files.document(lines)
         file = File.new(node, rank, len(data))
         await self._records.put(file.name, data)
@@ -87,8 +90,19 @@ class Tree:
             found += await self._search_node(digest[:depth], digest)
         return found
 
-    async def compact(self, node: str = "") -> None:
-        """Brings a node within its bounds, and then the nodes that this has added to."""
+    async def compact_next(self) -> bool:
+        """Brings one grown node within its bounds. False if there is none to see to.
+
+        The shallowest goes first, so that a long cascade below cannot hold up the root.
+        """
+        if self._stopping or not self.grown:
+            return False
+        node = min(self.grown, key=lambda node: (len(node), node))
+        self.grown.remove(node)
+        await self._compact(node)
+        return True
+
+    async def _compact(self, node: str) -> None:
         waiting = [f for f in await self._files_of(node) if f.name not in self.unreadable]
         if len(node) == DEPTH:
             # There is nowhere further down, so large files stay as they are.
@@ -157,9 +171,7 @@ class Tree:
         }
         await each(shares, lambda child: self.add(shares[child], child), CONCURRENCY)
         await self._delete(old)
-        for child in shares:
-            if not self._stopping:
-                await self.compact(child)
+        self.grown.update(shares)
 
     async def _delete(self, old: Collection[File]) -> None:
         await self._records.delete([file.name for file in old])

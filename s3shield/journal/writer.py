@@ -4,7 +4,6 @@ One batch is in flight at a time, and whatever arrives meanwhile is the next. Up
 writes and runs beside them, so a quiet proxy sends nothing.
 """
 
-from collections.abc import Awaitable, Callable
 from typing import Any
 
 from attrs import field, frozen, validators
@@ -17,7 +16,7 @@ from s3shield.envelope import Envelope
 from s3shield.errors import S3Error, unavailable
 from s3shield.journal import files
 from s3shield.journal.files import Entry, File
-from s3shield.journal.tree import NODE_BYTES, Tree
+from s3shield.journal.tree import NODE_BYTES, ROOT, Tree
 from s3shield.store.records import Records
 from s3shield.store.upstream import Location
 
@@ -57,7 +56,7 @@ class Journal:
 
     def start(self) -> None:
         """Tidies what earlier processes have left."""
-        Deferred.fromCoroutine(self._keep_up(self.tree.compact))
+        Deferred.fromCoroutine(self.compact())
 
     async def stop(self) -> None:
         """Waits for entries only. Upkeep can be dropped at any point."""
@@ -71,9 +70,9 @@ class Journal:
             )
 
     async def compact(self) -> None:
-        """For a command that has written, and will not be there to do it later."""
-        await self._keep_up(self._roll_up)
-        await self._keep_up(self.tree.compact)
+        """Also for a command that has written, and will not be there to do it later."""
+        self.tree.grown.add(ROOT)
+        await self._keep_up()
 
     async def record(self, location: Location, envelope: Envelope) -> None:
         self._last_time = max(self._last_time + 1, int(self._clock.seconds() * 1e6))
@@ -145,39 +144,35 @@ class Journal:
             waiter.errback(unavailable("s3shield cannot write to its key journal. Please retry."))
 
     def _wrote(self, file: File, lines: list[bytes]) -> None:
-        # If upkeep is stuck, memory must not grow. Compaction finds what we forget.
-        if len(self._batches) < 4 * BATCHES_PER_ROLL_UP:
+        # Large batches are left to compaction. So are any beyond a few, should upkeep be stuck.
+        is_small = file.size < self.tree.node_bytes // 4
+        if is_small and len(self._batches) < BATCHES_PER_COMPACTION:
             self._batches[file] = lines
         self._batches_since_compaction += 1
         self._bytes_since_compaction += file.size
-        if not self._upkeep.locked:
-            Deferred.fromCoroutine(self._keep_up(self._do_what_is_due))
-
-    async def _do_what_is_due(self) -> None:
-        while (compaction_due := self._compaction_due) or len(self._batches) >= BATCHES_PER_ROLL_UP:
-            if compaction_due:
-                self._batches_since_compaction = self._bytes_since_compaction = 0
-            await self._roll_up()
-            if compaction_due:
-                await self.tree.compact()
-
-    @property
-    def _compaction_due(self) -> bool:
-        return (
+        if (
             self._batches_since_compaction >= BATCHES_PER_COMPACTION
             or self._bytes_since_compaction >= self.tree.node_bytes // 4
-        )
+        ):
+            self._batches_since_compaction = self._bytes_since_compaction = 0
+            self.tree.grown.add(ROOT)
+        if not self._upkeep.locked:
+            Deferred.fromCoroutine(self._keep_up())
 
-    async def _roll_up(self) -> None:
-        batches, self._batches = self._batches, {}
-        if len(batches) > 1 and sum(file.size for file in batches) < self.tree.node_bytes:
-            lines = files.merged(line for batch in batches.values() for line in batch)
-            await self.tree.replace(batches, lines)
-
-    async def _keep_up(self, work: Callable[[], Awaitable[None]]) -> None:
+    async def _keep_up(self) -> None:
         async with self._upkeep:
             try:
-                await work()
+                while True:
+                    if len(self._batches) >= BATCHES_PER_ROLL_UP or ROOT in self.tree.grown:
+                        await self._roll_up()
+                    if not await self.tree.compact_next():
+                        return
             except (S3Error, TransportError) as error:
                 FAILURES.labels("compaction").inc()
                 log.warn("Could not compact the key journal: {error!r}", error=str(error))
+
+    async def _roll_up(self) -> None:
+        batches, self._batches = self._batches, {}
+        if len(batches) > 1:
+            lines = files.merged(line for batch in batches.values() for line in batch)
+            await self.tree.replace(batches, lines)

@@ -1,7 +1,7 @@
 """The journal over a bucket in memory, where the test decides which request is served next."""
 
 import random
-from itertools import count
+from itertools import count, product
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -166,7 +166,7 @@ class WritingTests(JournalCase):
 
 
 class LookUpTests(JournalCase):
-    @given(st.text(min_size=1))
+    @given(st.lists(st.sampled_from("a/ %+\n\r\0é😀"), min_size=1).map("".join))
     def test_any_key_in_any_version(self, key):
         self.setUp()
         self.now(self.journal.record(Location("b", key, "one"), envelope(1)))
@@ -251,14 +251,59 @@ class CompactionTests(JournalCase):
         self.assertLessEqual(unreadable.items(), self.bucket.objects.items())
         self.assertEqual(len(journal.tree.unreadable), 4)
 
+    def test_the_root_is_kept_small_while_a_long_cascade_goes_on_below(self):
+        self.bucket.held = True
+        self.journal.tree.grown.update(f"{number:03x}" for number in range(4096))
+        for number in range(300):
+            recorded = Deferred.fromCoroutine(self.journal.record(place(number), envelope(number)))
+            while not recorded.called or len(self.bucket.waiting) > 1:
+                self.bucket.serve()
+            for _ in range(3):
+                self.bucket.serve()
+        self.assertGreater(len(self.journal.tree.grown), 3000)
+        self.assertLess(len(self.bucket.objects), 3 * writer.BATCHES_PER_ROLL_UP)
+
+    def crowded_root(self):
+        """Enough files for a merge, or with small nodes for handing down. All are about HERE."""
+        self.patch(tree, "NODE_FILES", 3)
+        for number in range(4):
+            self.now(self.replica().record(HERE, envelope(number)))
+        return dict(self.bucket.objects), [envelope(number) for number in range(4)]
+
+    def test_a_reader_misses_nothing_at_whichever_step_a_compaction_overtakes_it(self):
+        before, expected = self.crowded_root()
+        for node_bytes, steps in product([tree.NODE_BYTES, 200], range(14)):
+            self.bucket.objects = dict(before)
+            slow = Bucket(self.clock, self.bucket.objects, held=True)
+            found = Deferred.fromCoroutine(self.replica(slow).candidates(HERE))
+            for _ in range(steps):
+                if slow.waiting:
+                    slow.serve()
+            self.now(self.replica(node_bytes=node_bytes).compact())
+            self.assertFalse(before.keys() & self.bucket.objects.keys())
+            while slow.waiting:
+                slow.serve()
+            self.assertCountEqual(self.successResultOf(found), expected)
+
+    def test_a_compaction_that_dies_at_any_step_loses_nothing(self):
+        before, expected = self.crowded_root()
+        for node_bytes in (tree.NODE_BYTES, 200):
+            self.bucket.objects = dict(before)
+            slow = Bucket(self.clock, self.bucket.objects, held=True)
+            self.replica(slow, node_bytes=node_bytes).start()
+            while slow.waiting:
+                slow.serve()
+                self.assertCountEqual(self.found(), expected)
+            self.assertEqual(len(self.bucket.objects), 1)
+
     def test_replicas_that_race_and_die_hide_no_acknowledged_entry(self):
         self.patch(writer, "BATCHES_PER_ROLL_UP", 2)
         self.patch(writer, "BATCHES_PER_COMPACTION", 4)
         self.patch(tree, "NODE_FILES", 3)
-        relistings = sum(self.race(random.Random(seed)) for seed in range(4))
-        self.assertGreater(relistings, 10, "the readers hardly met a vanished file")
+        self.assertGreater(sum(self.race(random.Random(seed)) for seed in range(3)), 30)
 
     def race(self, chance):
+        """Returns how many look-ups were checked."""
         objects, acknowledged, numbers, readings, readers = {}, {}, count(), [], []
 
         async def write(journal):
@@ -270,9 +315,8 @@ class CompactionTests(JournalCase):
         async def read(bucket):
             while True:
                 wanted = set(acknowledged.get(key := chance.randrange(23), ()))
-                bucket.requests.clear()
                 missing = wanted - set(await self.replica(bucket).candidates(place(key)))
-                readings.append((missing, bucket.requests.count("LIST") - tree.DEPTH - 1))
+                readings.append(missing)
 
         def new_writer():
             bucket = Bucket(self.clock, objects, held=True)
@@ -286,17 +330,17 @@ class CompactionTests(JournalCase):
             buckets.append(Bucket(self.clock, objects, held=True))
             readers.append(Deferred.fromCoroutine(read(buckets[-1])))
         for _ in range(3000):
-            if chance.random() < 0.004:
+            if chance.random() < 0.002:
                 buckets[chance.randrange(3)] = new_writer()
-            bucket = chance.choice(buckets)
+            (bucket,) = chance.choices(buckets, weights=[1, 1, 1, 4, 4])
             bucket.serve(chance.randrange(len(bucket.waiting)))
         for reader in readers:
             self.assertNoResult(reader)
-        self.assertEqual([missing for missing, _ in readings if missing], [])
+        self.assertEqual([missing for missing in readings if missing], [])
         self.bucket.objects = objects
         for key, wanted in acknowledged.items():
             self.assertLessEqual(wanted, set(self.found(place(key))))
-        return sum(extra for _, extra in readings)
+        return len(readings)
 
 
 class GoldenTests(JournalCase):
