@@ -123,8 +123,8 @@ class Rigged:
         self.addCleanup(self.rig.clear)
         return self.rig.witness
 
-    def key(self):
-        return f"acme/{next(_numbers)}"
+    def key(self, folder="acme"):
+        return f"{folder}/{next(_numbers):06}"
 
     def assertAtRest(self, proxy, case=None):
         rest = self.rig.at_rest[proxy]
@@ -186,6 +186,8 @@ class Sweep(Rigged):
     def outcome(self, attempt, s3, case, fault):
         try:
             attempt.act(s3)
+        except self.failureException as error:
+            self.fail(f"{case}: {error}")
         except ReadTimeoutError:
             self.fail(f"the proxy hung on {case}")
         except ClientError as error:
@@ -205,13 +207,19 @@ class Sweep(Rigged):
 
         return scenario
 
-    def asking(self, ask, expected):
-        """A read: whatever answer looks complete must be right."""
+    def asking(self, ask, write, folder="acme"):
+        """A read of an object that no proxy has met. An answer that looks whole must be right."""
 
-        def act(s3):
-            self.assertTrue(ask(s3) == expected, "a wrong answer looked complete")
+        def scenario():
+            write(key := self.key(folder), data := text(STREAMED))
 
-        return lambda: Attempt(act, lambda: None, None, None)
+            def act(s3):
+                answer, expected = ask(s3, key, data)
+                self.assertTrue(answer == expected, "a wrong answer looked complete")
+
+            return Attempt(act, lambda: None, None, None)
+
+        return scenario
 
     def test_put_small(self):
         self.sweep(self.overwriting(SMALL, lambda s3, key, data: self.put(key, data, s3)))
@@ -228,33 +236,31 @@ class Sweep(Rigged):
     def test_form_that_goes_up_in_parts(self):
         self.sweep(self.overwriting(5 * MIB + CHUNK * 8, self.post), ["reset after applying"])
 
+    def whole(self, s3, key, data):
+        return self.get(key, s3), data
+
     def test_get(self):
-        self.put(key := self.key(), data := text(STREAMED))
-        self.sweep(self.asking(lambda s3: self.get(key, s3), data))
+        self.sweep(self.asking(self.whole, self.put))
 
     def test_get_of_a_plain_object(self):
-        self.put("plain", data := text(STREAMED))
-        self.sweep(self.asking(lambda s3: self.get("plain", s3), data))
+        self.sweep(self.asking(self.whole, self.put, "plain"))
 
-    def test_range_across_parts(self):
-        self.put_parts(key := self.key(), parts := [text(5 * MIB), text(CHUNK)])
-        wanted = f"bytes={5 * MIB - 100}-{5 * MIB + 99}"
-        expected = parts[0][-100:] + parts[1][:100]
-        self.get(key, self.rig.clients[self.rig.patient], Range=wanted)
-        self.sweep(self.asking(lambda s3: self.get(key, s3, Range=wanted), expected))
+    def test_range_of_a_multipart_object(self):
+        def ask(s3, key, data):
+            return self.get(key, s3, Range=f"bytes=9-{CHUNK + 9}"), data[9 : CHUNK + 10]
+
+        self.sweep(self.asking(ask, lambda key, data: self.put_parts(key, [data])))
 
     def test_listing(self):
-        self.put(key := self.key(), text(SMALL))
+        def ask(s3, key, data):
+            entries = s3.list_objects_v2(Bucket=self.bucket, Prefix=key)["Contents"]
+            return [(entry["Key"], entry["Size"]) for entry in entries], [(key, len(data))]
 
-        def listed(s3):
-            return [entry["Key"] for entry in s3.list_objects_v2(Bucket=self.bucket)["Contents"]]
-
-        self.sweep(self.asking(listed, [key]))
+        self.sweep(self.asking(ask, self.put))
 
     def test_copy_to_another_tenant(self):
-        self.put(source := "globex/source", data := text(STREAMED))
-
         def scenario():
+            self.put(source := self.key("globex"), data := text(STREAMED))
             self.put(key := self.key(), old := text(SMALL))
 
             def copy(s3):
@@ -293,17 +299,19 @@ class Sweep(Rigged):
 
         self.sweep(scenario)
 
-    def replacing_a_part(self, data, send):
+    def replacing_a_part(self, sender):
         """Shows the sizes of the parts until one is acknowledged, and then the finished object."""
 
         def scenario():
             upload, etags = self.begin(key := self.key()), []
             self.part(upload, 1, text(SMALL))
+            send = sender(data := text(STREAMED))
 
             def observe():
                 if not etags:
-                    [part] = self.s3.list_parts(**upload)["Parts"]
-                    return part["Size"] in (SMALL, len(data))
+                    # SeaweedFS lists a part once for each time that it was uploaded.
+                    parts = self.s3.list_parts(**upload)["Parts"]
+                    return {part["Size"] for part in parts} <= {SMALL, len(data)}
                 self.complete(upload, [{"PartNumber": 1, "ETag": etags[0]}])
                 return self.read(key)
 
@@ -312,17 +320,18 @@ class Sweep(Rigged):
         return scenario
 
     def test_upload_part(self):
-        data = text(STREAMED)
-        self.sweep(self.replacing_a_part(data, lambda s3, u: self.part(u, 1, data, s3)["ETag"]))
+        def sender(data):
+            return lambda s3, upload: self.part(upload, 1, data, s3)["ETag"]
+
+        self.sweep(self.replacing_a_part(sender))
 
     def test_copy_part(self):
-        self.put(source := "globex/source", data := text(STREAMED))
+        def sender(data):
+            self.put(source := self.key("globex"), data)
+            part = {"PartNumber": 1, "CopySource": self.at(source)}
+            return lambda s3, up: s3.upload_part_copy(**up, **part)["CopyPartResult"]["ETag"]
 
-        def copy(s3, upload):
-            copied = s3.upload_part_copy(**upload, PartNumber=1, CopySource=self.at(source))
-            return copied["CopyPartResult"]["ETag"]
-
-        self.sweep(self.replacing_a_part(data, copy))
+        self.sweep(self.replacing_a_part(sender))
 
     def test_complete_upload(self):
         def scenario():

@@ -108,7 +108,8 @@ def stores_plaintext(call):
 def post_form(s3, ca_file, bucket, key, data):
     """A browser's upload, which fails as a boto3 call would."""
     form = s3.generate_presigned_post(bucket, key)
-    with urllib3.PoolManager(ca_certs=str(ca_file), retries=False, timeout=60) as pool:
+    pool = urllib3.PoolManager(ca_certs=str(ca_file), retries=False, timeout=60)
+    with pool.connection_from_url(form["url"]):
         answer = pool.request("POST", form["url"], fields=form["fields"] | {"file": ("f", data)})
     if answer.status != 204:
         error = {"Code": str(answer.status), "Message": answer.data.decode()}
