@@ -256,7 +256,20 @@ class Sweep(Rigged):
             entries = s3.list_objects_v2(Bucket=self.bucket, Prefix=key)["Contents"]
             return [(entry["Key"], entry["Size"]) for entry in entries], [(key, len(data))]
 
-        self.sweep(self.asking(ask, self.put))
+        self.sweep(self.asking(ask, self.put), [*PROMPT_FAULTS, STALL])
+
+    def test_listing_of_an_object_closed_to_us(self):
+        """It is listed all the same, with its size in the store, and that is not remembered."""
+        self.put(key := self.key(), text(SMALL))
+        s3 = self.rig.clients[self.rig.patient]
+
+        def size(s3):
+            return s3.list_objects_v2(Bucket=self.bucket)["Contents"][0]["Size"]
+
+        self.rig.relay.on("HeadObject", fail(403, "AccessDenied"), times=None, key=key)
+        self.assertEqual(size(s3), size(self.store.s3))
+        self.rig.clear()
+        self.assertEqual(size(s3), SMALL)
 
     def test_copy_to_another_tenant(self):
         def scenario():

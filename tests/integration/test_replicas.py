@@ -6,11 +6,12 @@ import signal
 from collections import Counter
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
+from functools import cache
 from pathlib import Path
 
 from botocore.exceptions import BotoCoreError, ClientError
 
-from tests.integration.case import CHUNK, MIB, ProxyCase, in_both_modes, sample
+from tests.integration.case import CHUNK, MIB, ProxyCase, direct, in_both_modes, sample
 from tests.support import vitals
 from tests.support.processes import Child, free_port, require, scratch, wait_until
 from tests.support.relay import Relay
@@ -53,6 +54,11 @@ class Balancer(S3Endpoint):
         self.child.kill()
 
 
+@cache
+def replica_of(proxy):
+    return proxy.replica()
+
+
 def access_lines(proxy, operation):
     lines = [json.loads(line) for line in proxy.log.splitlines() if line.startswith("{")]
     return [line for line in lines if line["operation"] == operation]
@@ -92,6 +98,32 @@ class Replicas:
         self.assertEqual(self.store.keys(first.config_bucket, ".s3shield/uploads/"), [])
         victim.start()
         self.assertBytes(self.get("acme/large", victim.s3), whole)
+
+
+@in_both_modes
+class StaleMemory:
+    """What one replica remembers, after another has changed it."""
+
+    def make_proxy(self):
+        proxy = direct(self.mode)
+        self.other = replica_of(proxy).s3
+        return proxy
+
+    def test_range_of_a_deleted_object(self):
+        self.put("acme/gone", b"short")
+        self.other.delete_object(**self.at("acme/gone"))
+        self.assertRefused((404, "NoSuchKey"), self.get, "acme/gone", Range="bytes=100-200")
+
+    def test_completing_again(self):
+        """The client never heard the other replica's answer. Its parts were not at fault."""
+        upload = self.begin("acme/twice")
+        parts = [self.part(upload, 1, b"data")]
+        self.complete(upload, parts, self.other)
+        try:
+            self.complete(upload, parts)
+        except ClientError as error:
+            self.assertEqual(error.response["Error"]["Code"], "NoSuchUpload")
+        self.assertEqual(self.get("acme/twice"), b"data")
 
 
 class Workers(ProxyCase):

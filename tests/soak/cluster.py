@@ -100,6 +100,8 @@ class Cluster:
         self.report.leaked += leaks(secrets, outputs)
         audits = {"audit": "".join(service.audit_path.read_text() for service in self.xks)}
         self.report.leaked += leaks({"plaintext": [MARK], "secret": [xks.SECRET_KEY]}, audits)
+        for _ in range(outputs["logs"].count("Restored the key envelope")):
+            self.report.count("healed", "tags that lost a race with an overwrite")
         for service in services:
             self.report.unexpected += vitals.surprises(service)
 
