@@ -8,12 +8,14 @@ and when too many wait the service refuses requests.
 """
 
 import fcntl
+import json
 import os
 import time
 from io import FileIO
 from pathlib import Path
 from typing import Any
 
+import orjson
 from attrs import frozen
 from prometheus_client import Counter
 from twisted.internet.defer import Deferred, DeferredLock
@@ -26,7 +28,7 @@ from s3shield.core.secret import Secret
 from s3shield.core.telemetry import standard_output
 from xks import chain
 from xks.chain import Digest, Head, Line
-from xks.messages import MAX_BODY_BYTES, Document, to_json
+from xks.messages import MAX_BODY_BYTES, Document
 
 BATCH_SECONDS = 0.05
 MAX_BACKLOG_BYTES = 32 << 20
@@ -144,7 +146,10 @@ class AuditLog:
             log.error("{count} audit records were never written", count=len(self._waiting))
 
     def write(self, record: Document) -> None:
-        data = to_json(record).encode()
+        data = orjson.dumps(record)
+        if not data.isascii():
+            # Some readers end a line at characters such as U+2028, and some terminals obey others.
+            data = json.dumps(record, separators=(",", ":")).encode()
         self._waiting.append(data)
         self._backlog_bytes += len(data)
         self._schedule()

@@ -1,5 +1,6 @@
 """Secondary authorization: ordered rules, an Open Policy Agent, or both. Only a yes is a yes."""
 
+import json
 from collections.abc import Mapping
 from typing import Literal, NamedTuple
 
@@ -10,7 +11,7 @@ from s3shield.core.keys.patterns import Patterns
 from s3shield.core.keys.provider import ProviderTimeout, ProviderUnavailable
 from s3shield.core.keys.remote import JsonService
 from xks.errors import Error, XksError
-from xks.messages import Document, to_json
+from xks.messages import Document
 from xks.routing import Route
 
 
@@ -55,10 +56,7 @@ class _Rule:
             return False
         for name, patterns in self._metadata.items():
             value = question.metadata.get(name)
-            if (
-                value is None
-                or (value if isinstance(value, str) else to_json(value)) not in patterns
-            ):
+            if value is None or _as_text(value) not in patterns:
                 return False
         return True
 
@@ -101,8 +99,12 @@ async def _ask(opa: JsonService, question: Question) -> None:
     result = find(answer, "result")
     if result is not True and find(result, "allow") is not True:
         # The whole answer: it holds the policy's own reasons and OPA's decision id.
-        raise _denied(f"opa: {to_json(answer)[:1000]}")
+        raise _denied(f"opa: {json.dumps(answer)[:1000]}")
 
 
 def _denied(rule: str) -> XksError:
     return XksError(Error.ACCESS_DENIED, "The proxy's policy denies this request.", rule=rule)
+
+
+def _as_text(value: object) -> str:
+    return value if isinstance(value, str) else json.dumps(value, separators=(",", ":"))

@@ -32,6 +32,8 @@ from xks.routing import API_PATH, is_key_id, path_prefix
 BUDGET_MS = 250
 _PATIENCE_SECONDS = 10
 
+# The path after the API's own, the kmsOperation, and the fields beside requestMetadata.
+Call = tuple[str, str, Document]
 Judge = Callable[[Document], str | None]
 
 
@@ -119,7 +121,7 @@ class _Checker:
             healthy = statuses and all(status == "ACTIVE" for status in statuses)
             return None if healthy else f"the key managers are {statuses}"
 
-        call = ("health", "KmsHealthCheck", {})
+        call: Call = ("health", "KmsHealthCheck", {})
         await self._step("GetHealthStatus, new connection", call, all_active)
         await self._step("GetHealthStatus", call, all_active)
         forged = evolve(self._credential, secret_key=Credential.generate().secret_key)
@@ -156,7 +158,7 @@ class _Checker:
     async def _step(
         self,
         title: str,
-        call: tuple[str, str, Document],
+        call: Call,
         expected: Judge | Error,
         credential: Credential | None = None,
     ) -> Document | None:

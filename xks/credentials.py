@@ -9,11 +9,10 @@ from typing import Any
 
 from attrs import frozen
 
-from s3shield.core.http.messages import BodyTooLarge, Request
+from s3shield.core.http.messages import Request
 from s3shield.core.secret import Secret
 from s3shield.core.sigv4 import Malformed, Mismatch, Signature, SignatureError
 from xks.errors import Error, XksError
-from xks.messages import MAX_BODY_BYTES
 from xks.routing import API_PATH
 
 SERVICE = "kms-xks-proxy"
@@ -48,26 +47,19 @@ class Credential:
         }
 
 
-async def authenticate(
-    request: Request, secret_keys: Mapping[str, Secret], now: float
-) -> tuple[str, bytes]:
-    """The access key that signed the request, and the body. A stranger's body is not read."""
+def authenticate(request: Request, body: bytes, secret_keys: Mapping[str, Secret], now: float) -> str:
+    """The access key that signed the request."""
     try:
         signature = Signature.from_headers(request.headers)
         if signature.service != SERVICE:
             raise Malformed(f"The credential's service must be {SERVICE}.")
-        signature.check_time(now, MAX_SKEW_SECONDS)
         secret_key = secret_keys.get(signature.access_key)
         if secret_key is None:
             raise Mismatch
-        body = await request.body.read_all(MAX_BODY_BYTES)
         digest = sha256(body).hexdigest()
         signature.verify(
             "POST", request.target, request.headers, digest, secret_key, now, MAX_SKEW_SECONDS
         )
     except SignatureError as error:
         raise XksError(Error.AUTHENTICATION_FAILED, str(error)) from None
-    except BodyTooLarge:
-        message = f"The body is over {MAX_BODY_BYTES} bytes."
-        raise XksError(Error.UNSUPPORTED_OPERATION, message) from None
-    return signature.access_key, body
+    return signature.access_key

@@ -7,6 +7,7 @@ servers silently ignore. Requests only ever read the last result.
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from enum import StrEnum
 from importlib.metadata import version
 from typing import Any
@@ -144,8 +145,9 @@ class Health:
 
     async def _check(self, name: str) -> None:
         asked_at, unfit = self._clock.seconds(), False
+        patience = max(_CHECK_SECONDS, self._budget_seconds)
         try:
-            status, reason = await self._lanes.run(name, lambda: self._probe(name), _CHECK_SECONDS)
+            status, reason = await self._lanes.run(name, lambda: self._probe(name), patience)
         except KeyRefused as refusal:
             status, reason = Status.DEGRADED, f"it answers, but the test key is unusable: {refusal}"
         except (KeyFailure, XksError) as failure:
@@ -161,29 +163,27 @@ class Health:
 
     async def _probe(self, name: str) -> tuple[Status, str]:
         keys = self._providers[name]
-        started = self._clock.seconds()
-        try:
-            key = await keys.describe(self._config.key)
-        except KeyNotFound:
-            key = await self._create_test_key(keys)
-            started = self._clock.seconds()
         request = EncryptRequest(os.urandom(MAX_TEXT_BYTES), os.urandom(MAX_AAD_BYTES), True)
-        answer = await operations.encrypt(keys, key, request)
-        seconds = self._clock.seconds() - started
+        # The first try may pay for a new connection or a new key.
+        for _ in range(2):
+            started = self._clock.seconds()
+            key = await self._test_key(keys)
+            answer = await operations.encrypt(keys, key, request)
+            if (seconds := self._clock.seconds() - started) <= self._budget_seconds:
+                break
         if name not in self._proven:
             other_aad = request.aad[:-1] + bytes([request.aad[-1] ^ 1])
-            try:
-                await operations.decrypt(
-                    keys, key, DecryptRequest(Ciphertext.parse(answer), other_aad)
-                )
-            except InvalidCiphertext:
-                self._proven.add(name)
-            else:
+            with suppress(InvalidCiphertext):
+                forged = DecryptRequest(Ciphertext.parse(answer), other_aad)
+                await operations.decrypt(keys, key, forged)
                 raise Unsupported("it ignores associated data")
+            self._proven.add(name)
         status = Status.ACTIVE if seconds <= self._budget_seconds else Status.DEGRADED
         return status, f"a round trip took {seconds * 1000:.0f} ms"
 
-    async def _create_test_key(self, keys: CipherProvider) -> KeyInfo:
+    async def _test_key(self, keys: CipherProvider) -> KeyInfo:
+        with suppress(KeyNotFound):
+            return await keys.describe(self._config.key)
         try:
             await keys.create(self._config.key)
         except KeyFailure as failure:

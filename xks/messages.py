@@ -4,12 +4,13 @@ Fields that we do not know are ignored, and request metadata is kept whole and n
 so KMS can add to either. Errors name a field but never quote its value.
 """
 
-import json
 from binascii import a2b_base64, b2a_base64
 from typing import Any
 
+import orjson
 from attrs import field, frozen
 
+from s3shield.core.text import decode
 from xks.errors import Error, XksError
 from xks.routing import Operation
 
@@ -28,9 +29,6 @@ _REQUIRED_METADATA = {
     Operation.ENCRYPT: (*_ALWAYS, "awsPrincipalArn", "kmsKeyArn"),
     Operation.DECRYPT: (*_ALWAYS, "awsPrincipalArn", "kmsKeyArn"),
 }
-# Fractions stay text: as floats, 1e999 and NaN could not be written to the audit log as JSON.
-_from_json = json.JSONDecoder(parse_float=str, parse_constant=str).decode
-to_json = json.JSONEncoder(separators=(",", ":"), check_circular=False).encode
 
 
 @frozen
@@ -96,8 +94,9 @@ class DecryptRequest:
 
 def parse_body(body: bytes) -> Document:
     try:
-        document = _from_json(body.decode(json.detect_encoding(body)))
-    except (ValueError, RecursionError):
+        # A body sent from a file may be as an editor saved it.
+        document = orjson.loads(body if body[:2] == b'{"' else decode(body))
+    except ValueError:
         raise _invalid("The body is not JSON.") from None
     if not isinstance(document, dict):
         raise _invalid("The body is not a JSON object.")

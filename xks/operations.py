@@ -28,7 +28,7 @@ def integrity_value(aad: bytes, ciphertext: Ciphertext) -> bytes:
 
 
 def key_metadata(key: KeyInfo) -> Document:
-    usage = [name for name in ("ENCRYPT", "DECRYPT") if name in key.usage]
+    usage: list[str] = [name for name in ("ENCRYPT", "DECRYPT") if name in key.usage]
     usage += sorted(key.usage.difference(usage))
     return {
         "keySpec": key.spec,

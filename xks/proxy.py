@@ -9,12 +9,13 @@ import traceback
 from functools import lru_cache
 from typing import Any
 
+import orjson
 from attrs import evolve
 from prometheus_client import Counter, Histogram
 from twisted.logger import Logger
 
 from s3shield.core.config import ConfigError
-from s3shield.core.http.messages import BytesBody, Request, Response, TransportError
+from s3shield.core.http.messages import BodyTooLarge, BytesBody, Request, Response, TransportError
 from s3shield.core.keys.calls import Lanes
 from s3shield.core.keys.keyring import Keyring
 from s3shield.core.keys.provider import CipherProvider, KeyFailure, KeyNotFound
@@ -98,7 +99,7 @@ class XksProxy:
         for name, value in fixed.items():
             if getattr(config, name) != value:
                 log.warn("the change to {name} takes effect at the next restart", name=name)
-        # Requests in flight still use the stores of a moment ago, so those close at the next reload.
+        # Requests in flight still use the old stores, so those close at the next reload.
         finished, self._retired = self._retired, list(self._stores.values())
         self._config, self._stores = evolve(config, **fixed), stores
         for store in finished:
@@ -119,6 +120,9 @@ class XksProxy:
             outcome = error
         except KeyFailure as failure:
             outcome = XksError.from_failure(failure)
+        except BodyTooLarge:
+            message = f"The body is over {messages.MAX_BODY_BYTES} bytes."
+            outcome = XksError(Error.UNSUPPORTED_OPERATION, message)
         except TransportError:
             outcome = XksError(Error.VALIDATION, "The body was cut short.")
         except Exception as error:
@@ -135,13 +139,14 @@ class XksProxy:
         return self._conclude({"time": _timestamp(now)}, now, XksError(error, message))
 
     async def _serve(self, request: Request, record: Document, started: float) -> Document:
+        # Read first: refusing a request with its body unread would cost the connection.
+        body = await request.body.read_all(messages.MAX_BODY_BYTES)
         if self._audit.is_stuck:
             raise XksError(Error.INTERNAL, "The audit log cannot be written.")
         where = route(request.method, request.target, self._stores)
         record["store"], record["operation"], record["key"] = where
         store = self._stores[where.prefix]
-        access_key, body = await authenticate(request, store.secret_keys, started)
-        record["credential"] = access_key
+        access_key = record["credential"] = authenticate(request, body, store.secret_keys, started)
         document = messages.parse_body(body)
         metadata = record["metadata"] = messages.request_metadata(document, where.operation)
         if not store.enabled:
@@ -207,7 +212,7 @@ def _response(status: int, document: Document) -> Response:
     headers = {"content-type": "application/json"}
     if status == 405:
         headers["allow"] = "POST"
-    return Response(status, headers, BytesBody(messages.to_json(document).encode()))
+    return Response(status, headers, BytesBody(orjson.dumps(document)))
 
 
 @lru_cache(maxsize=1024)

@@ -3,6 +3,7 @@
 import json
 import time
 
+import orjson
 from attrs import evolve
 from twisted.internet.defer import Deferred
 from twisted.internet.task import Clock
@@ -47,7 +48,7 @@ class Records(list):
     is_stuck = False
 
     def write(self, record):
-        self.append(json.loads(json.dumps(record, allow_nan=False)))
+        self.append(json.loads(orjson.dumps(record)))
 
     async def start(self):
         pass

@@ -43,6 +43,7 @@ class AuditTests(TestCase):
 
     async def test_lines_are_json_and_hashed_as_documented(self):
         await self.run_service(3, text='"}\n\u2028é,"hash":"')
+        self.assertTrue(self.path.read_bytes().isascii())
         previous = "0" * 64
         for number, line in enumerate(self.path.read_bytes().splitlines(), 1):
             record = json.loads(line)

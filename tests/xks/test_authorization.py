@@ -61,6 +61,7 @@ class Decider(Resource):
     def render_POST(self, request):
         self.asked = request.path, json.load(request.content)
         if self.answer is None:
+            request.notifyFinish().addBoth(lambda _: self.hung_up.callback(None))
             return NOT_DONE_YET
         status, answer = self.answer
         request.setResponseCode(status)
@@ -71,11 +72,12 @@ class Decider(Resource):
 class OpaTests(ProxyCase):
     async def start(self, timeout):
         self.opa = Decider()
+        self.opa.hung_up = Deferred()
         self.port = reactor.listenTCP(0, Site(self.opa, timeout=None), interface="127.0.0.1")
         self.addCleanup(self.port.stopListening)
         url = f"http://127.0.0.1:{self.port.getHost().port}/v1/data/xks/allow"
         self.config = config(
-            stores=[STORE | {"opa": {"url": url}}],
+            stores=[STORE | {"opa": {"url": url, "timeout-seconds": 5 * timeout}}],
             keys={"providers": {"main": {"type": "static", "master-key": "a" * 64}}},
             audit={"file": "audit.log"},
             timeout_seconds=timeout,
@@ -110,3 +112,4 @@ class OpaTests(ProxyCase):
     async def test_a_silent_agent_times_out(self):
         await self.start(timeout=0.2)
         await self.refuses("503 DependencyTimeout", "keys/k/metadata")
+        await self.opa.hung_up

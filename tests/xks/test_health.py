@@ -50,8 +50,10 @@ class HealthTests(ClockedCase):
     async def test_slow_is_degraded_and_hung_is_unavailable(self):
         await self.start({"main": self.kms, "spare": Faulty()})
         self.kms.slow.add(TEST_KEY)
-        self.clock.pump([15, 1])
-        self.kms.release()
+        self.clock.advance(15)
+        while self.kms.held:
+            self.clock.advance(0.11)
+            self.kms.held.pop().callback(None)
         self.assertEqual((await self.statuses())["main"], "DEGRADED")
         self.kms.slow.add(TEST_KEY)
         self.clock.pump([5] * 20)

@@ -99,7 +99,7 @@ class Operations:
         )
         self.assertTrue((await self.keys.describe("xks-health-check")).enabled)
         sealed = await self.ok(self.encrypt, plaintext="b2xk")
-        for name in ("xks-health-check", "never-made", "..", "-"):
+        for name in ("xks-health-check", "never-made", "...", "-"):
             for action in ("metadata", "encrypt", "decrypt"):
                 await self.refuses(
                     "404 KeyNotFound", f"keys/{name}/{action}", plaintext="", **sealed
@@ -154,7 +154,7 @@ class SoftHsmTests(Operations, Usage, OtherSpecs, ProxyCase):
         return shared_token().provider_config()
 
     def make_aes_128(self, name):
-        shared_token().import_key(name, bytes(16))
+        shared_token().import_key(name, b"k" * 16)
 
 
 class OpenBaoTests(Operations, OtherSpecs, ProxyCase):

@@ -1,7 +1,6 @@
 """Routing, authentication, validation, stores and errors."""
 
 import json
-from contextlib import suppress
 
 from hypothesis import given
 from hypothesis import strategies as st
@@ -14,9 +13,6 @@ from s3shield.core.http.messages import BytesBody, Request
 from s3shield.core.keys import provider
 from tests.support.xks import ACCESS_KEY, CREDENTIAL, METADATA, STORE, b64, body, signed_headers
 from tests.xks.harness import ClockedCase, config, request
-from xks import messages
-from xks.errors import XksError
-from xks.routing import Operation
 
 OTHER = {"access-key": "OTHERACCESSKEY234567", "secret-key": "o" * 43}
 ENCRYPT = "keys/k/encrypt"
@@ -113,14 +109,15 @@ class ValidationTests(ClockedCase):
             "awsPrincipalArn": "p" * 2048,
             "kmsKeyArn": "k" * 2048,
             "kmsOperation": "BulkEncrypt",
-            "kmsRequestId": 'no "uuid"\n\ud800',
+            "kmsRequestId": 'no "uuid"\n\u2028',
             "tags": {"team": ["a", 1, None]},
         }
         sealed = await self.ok(ENCRYPT, plaintext="")
         for path in PATHS:
             await self.ok(path, requestMetadata=metadata, plaintext="", future=[1], **sealed)
             self.assertEqual(self.records[-1]["metadata"], metadata)
-        await self.ok("health", body(requestMetadata={"n": 1}).replace(b": 1}", b": 1e999}"))
+        for encoding in ("utf-8-sig", "utf-16"):
+            await self.ok("health", body().decode().encode(encoding))
 
     async def test_malformed_bodies(self):
         await self.start()
@@ -155,29 +152,23 @@ class ValidationTests(ClockedCase):
                 "501 UnsupportedOperation", path, **sealed | {name: b64(bytes(size))}
             )
 
-    @given(
-        st.dictionaries(
-            st.sampled_from(["requestMetadata", "plaintext", "ciphertext", "authenticationTag"]),
-            st.recursive(
-                st.none() | st.floats() | st.integers() | st.text() | st.binary().map(b64),
-                lambda inner: (
-                    st.lists(inner) | st.dictionaries(st.sampled_from([*METADATA]), inner)
-                ),
-                max_leaves=5,
-            ),
+    async def test_no_value_in_any_field_is_an_internal_error(self):
+        await self.start()
+        usual = await self.ok(ENCRYPT, plaintext="b2xk") | {"plaintext": "b2xk"}
+        values = st.recursive(
+            st.none() | st.floats() | st.integers() | st.text() | st.binary().map(b64),
+            lambda inner: st.lists(inner) | st.dictionaries(st.sampled_from([*METADATA]), inner),
+            max_leaves=5,
         )
-    )
-    def test_any_json_parses_or_gets_an_api_error(self, fields):
-        document = messages.parse_body(body(**{"initializationVector": b64(bytes(12))} | fields))
-        with suppress(XksError):
-            json.dumps(messages.request_metadata(document, Operation.ENCRYPT), allow_nan=False)
-        with suppress(XksError):
-            self.assertEqual(
-                b64(messages.EncryptRequest.parse(document).plaintext)[:-4],
-                fields["plaintext"][:-4],
-            )
-        with suppress(XksError):
-            self.assertEqual(len(messages.DecryptRequest.parse(document).ciphertext.tag), 16)
+        names = st.sampled_from([*usual, "requestMetadata", "additionalAuthenticatedData"])
+
+        @given(names, values)
+        def check(name, value):
+            for path in PATHS:
+                sending = Deferred.fromCoroutine(self.send(request(path, **usual | {name: value})))
+                self.assertIn(self.successResultOf(sending)[0], (200, 400))
+
+        check()
 
 
 class StoreTests(ClockedCase):

@@ -21,6 +21,7 @@ from attrs import Factory, define, field, frozen
 from cryptography.exceptions import InvalidTag
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
+from twisted.logger import Logger
 
 from s3shield.core.crypto import IV_BYTES, KEY_BYTES, derive_key, name_bytes, new_key
 from s3shield.core.keys.provider import KeyFailure, KeyInfo, KeyNotFound, ProviderUnavailable
@@ -41,6 +42,8 @@ _DESCRIBE = """SELECT name, enabled, usage, (SELECT max(version) FROM versions W
                FROM keys AS k"""
 _ADD_KEY = f"INSERT OR IGNORE INTO keys VALUES (?, ?, ?, {_LAST_CHANGE} + 1)"
 _TOUCH = f"UPDATE keys SET changed = {_LAST_CHANGE} + 1 WHERE name = ?"
+
+log = Logger()
 
 
 class KeystoreUnusable(KeyFailure):
@@ -83,6 +86,11 @@ class Keystore:
                         _publish(secret_file, lambda draft: draft.write_bytes(secret))
                 with suppress(FileExistsError):
                     _publish(path, lambda draft: _initialize(draft, secret_file))
+                    log.warn(
+                        "made the empty keystore {path}; back it up, and {secret} too",
+                        path=path,
+                        secret=secret_file,
+                    )
         return cls(path, secret_file)
 
     def get(self, name: str) -> StoredKey:
@@ -103,12 +111,16 @@ class Keystore:
             rows = db.execute("SELECT name FROM keys WHERE changed > ?", [since])
             return last, [_text(name) for (name,) in rows]
 
-    def create(self, name: str, usage: frozenset[str]) -> bool:
+    def create(self, *keys: KeyInfo) -> list[bool]:
+        """Make each key unless it exists, and say which were made."""
+        made = []
         with self._transaction("IMMEDIATE") as db:
-            if not db.execute(_ADD_KEY, [name_bytes(name), 1, ",".join(sorted(usage))]).rowcount:
-                return False
-            self._add_version(db, name, 1, new_key())
-            return True
+            for key in keys:
+                row = [name_bytes(key.name), 1, ",".join(sorted(key.usage))]
+                made.append(db.execute(_ADD_KEY, row).rowcount == 1)
+                if made[-1]:
+                    self._add_version(db, key.name, 1, new_key())
+        return made
 
     def rotate(self, name: str) -> KeyInfo:
         with self._transaction("IMMEDIATE") as db:

@@ -13,6 +13,7 @@ from typing import Any, Literal, TypeVar
 from attrs import frozen
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from twisted.internet.defer import Deferred
+from twisted.python.failure import Failure
 
 from s3shield.core.cache import Cache
 from s3shield.core.crypto import seal, unseal
@@ -57,6 +58,7 @@ class LocalProvider(WrappingCipher):
         self._last_change: int | None = None
         self._checked_at = float("-inf")
         self._checking = False
+        self._to_create: list[tuple[KeyInfo, Deferred[bool]]] = []
         self._keys: Cache[str, StoredKey] = Cache(reactor, _KEYS_IN_MEMORY)
         self._ciphers: Cache[tuple[str, int, bytes], AESGCM] = Cache(reactor, _CIPHERS_IN_MEMORY)
 
@@ -88,7 +90,11 @@ class LocalProvider(WrappingCipher):
     async def create(
         self, name: str, usage: frozenset[str] = frozenset({"ENCRYPT", "DECRYPT"})
     ) -> bool:
-        return await self._write(self._store.create, name, usage)
+        made: Deferred[bool] = Deferred()
+        self._to_create.append((KeyInfo(name, usage=usage), made))
+        if len(self._to_create) == 1:
+            Deferred.fromCoroutine(self._create_in_batches())
+        return await made
 
     async def rotate(self, name: str) -> KeyInfo:
         return await self._write(self._store.rotate, name)
@@ -145,6 +151,22 @@ class LocalProvider(WrappingCipher):
             pass  # Callers meet the failure themselves once memory is no longer trusted.
         finally:
             self._checking = False
+
+    async def _create_in_batches(self) -> None:
+        """A commit takes milliseconds, so all who ask during one share the next."""
+        more = True
+        while more:
+            keys, askers = zip(*self._to_create, strict=True)
+            outcomes: list[Any]
+            try:
+                outcomes = await self._write(self._store.create, *keys)
+            except Exception:
+                outcomes = [Failure() for _ in keys]  # type: ignore[no-untyped-call]
+            del self._to_create[: len(keys)]
+            # Decided now: with the list empty, an asker that creates again starts its own loop.
+            more = bool(self._to_create)
+            for asker, outcome in zip(askers, outcomes, strict=True):
+                asker.callback(outcome)
 
     async def _write(self, change: Callable[..., T], *arguments: object) -> T:
         result = await self._writer.run(change, *arguments)

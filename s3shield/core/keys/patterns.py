@@ -1,4 +1,4 @@
-"""Wildcard patterns for names: `*` is any text, `?` any one character, and nothing else is special."""
+"""Patterns for names: `*` is any text, `?` any one character, and nothing else is special."""
 
 import fnmatch
 import re

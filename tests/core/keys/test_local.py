@@ -25,20 +25,20 @@ from tests.support.processes import ROOT, Child, scratch
 
 GOLDEN = ROOT / "tests/golden"
 WHO = CallContext()
-BOTH = frozenset({"ENCRYPT", "DECRYPT"})
 
 # Waits for a starting gun, then creates and rotates keys, printing each one that is committed.
 WRITER = """
 import sys, time
 from pathlib import Path
 from s3shield.core.keys.keystore import Keystore
+from s3shield.core.keys.provider import KeyInfo
 directory, count = Path(sys.argv[1]), int(sys.argv[2])
 print("waiting", flush=True)
 while not (directory / "go").exists():
     time.sleep(0.001)
 store = Keystore.open_or_create(directory / "keys.db", directory / "keys.secret")
 for number in range(count):
-    made = store.create(f"k{number}", frozenset())
+    (made,) = store.create(KeyInfo(f"k{number}"))
     print(f"k{number}", made, store.rotate(f"k{number}").version, flush=True)
 """
 
@@ -78,14 +78,14 @@ class OpeningTests(LocalCase):
 
     def test_an_existing_secret_is_used_however_an_editor_saves_it(self):
         self.secret.write_bytes(b"my own secret")
-        self.store().create("a", BOTH)
+        self.store().create(KeyInfo("a"))
         self.assertEqual(self.secret.read_bytes(), b"my own secret")
         for encoding in ("utf-8-sig", "utf-16"):
             self.secret.write_bytes("my own secret\r\n".encode(encoding))
             self.assertEqual(self.store().list_keys(), [KeyInfo("a")])
 
     def test_a_wrong_empty_or_missing_secret_is_fatal_and_changes_nothing(self):
-        self.store().create("a", BOTH)
+        self.store().create(KeyInfo("a"))
         before = self.path.read_bytes()
         for content, problem in [(b"other", "is not the secret"), (b"\n", "empty"), (None, "read")]:
             self.secret.write_bytes(content) if content else self.secret.unlink()
@@ -155,7 +155,7 @@ class KeyTests(LocalCase):
 
     def test_key_material_is_encrypted_and_bound_to_its_name_and_version(self):
         store = self.store()
-        store.create("a", BOTH)
+        store.create(KeyInfo("a"))
         sealed = store.get("a").sealed_versions[1]
         self.assertNotIn(store.unseal("a", 1, sealed), self.path.read_bytes())
         self.assertRaises(ProviderUnavailable, store.unseal, "b", 1, sealed)
@@ -165,6 +165,13 @@ class KeyTests(LocalCase):
         providers = [await self.provider(), await self.provider()]
         made = await gatherResults([Deferred.fromCoroutine(p.create("a")) for p in providers * 4])
         self.assertEqual(made.count(True), 1)
+
+    async def test_a_crowd_of_new_tenants_shares_commits(self):
+        provider, commits, create = await self.provider(), [], Keystore.create
+        self.patch(Keystore, "create", lambda *given: commits.append(1) or create(*given))
+        crowd = [Deferred.fromCoroutine(provider.create(str(n))) for n in range(500)]
+        self.assertEqual(await gatherResults(crowd), [True] * 500)
+        self.assertEqual((len(self.store().list_keys()), len(commits)), (500, 2))
 
 
 class FreshnessTests(LocalCase):
