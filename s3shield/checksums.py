@@ -9,7 +9,7 @@ from typing import Protocol
 from attrs import field, frozen
 from awscrt import checksums as crt
 
-from s3shield.errors import invalid_request
+from s3shield.errors import S3Error, invalid_request
 
 HEADER_PREFIX = "x-amz-checksum-"
 
@@ -81,7 +81,7 @@ class Checksum:
         algorithm = parse_algorithm(algorithm)
         digest = decode_digest(text, ALGORITHMS[algorithm].size)
         if digest is None:
-            raise invalid_request(f"Value for {HEADER_PREFIX}{algorithm.lower()} is invalid.")
+            raise S3Error(400, "BadDigest", f"The value given is not the base64 of a {algorithm}.")
         return cls(algorithm, digest)
 
     @property

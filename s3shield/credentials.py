@@ -5,7 +5,7 @@ from fnmatch import fnmatchcase
 from attrs import Factory, frozen
 
 from s3shield.core.secret import Secret
-from s3shield.errors import S3Error
+from s3shield.errors import S3Error, access_denied
 
 # The names of the keys that managed bucket encryption makes. They belong to no tenant.
 BUCKET_KEY_PREFIX = "s3shield-bucket-"
@@ -60,6 +60,16 @@ class Caller:
     def require_write(self, tenant: str) -> None:
         if not self._allowed(tenant, self.tenants.write):
             raise Forbidden("write")
+
+    def require_writer(self) -> None:
+        """What an anonymous caller may write in the clear is for the store to say."""
+        if self.upstream and not self.tenants.write:
+            raise access_denied("This credential may only read.")
+
+    def require_all_tenants(self) -> None:
+        """A bucket's policy or lifecycle reaches every tenant's objects."""
+        if not (self.admin or "*" in self.tenants.write):
+            raise access_denied("A credential limited to some tenants may not configure a bucket.")
 
     def _allowed(self, tenant: str, patterns: tuple[str, ...]) -> bool:
         if tenant.startswith(BUCKET_KEY_PREFIX):

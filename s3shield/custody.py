@@ -57,7 +57,7 @@ def tags_in(answer: Answer) -> Tags:
 
 
 def too_busy() -> S3Error:
-    return S3Error(503, "SlowDown", "The object is being overwritten faster than it can be read.")
+    return S3Error(503, "SlowDown", "The object is being overwritten too often to keep up with.")
 
 
 @frozen
@@ -213,7 +213,12 @@ async def _may_have_lost_its_marker(
         return True
     if not (could_be_ciphertext(size) or (size and tagged and tagged.mode == "envelope")):
         return False
-    start = await call.aside().plus({"range": f"bytes=0-{len(MAGIC) - 1}"}).ask("GET")
+    try:
+        start = await call.aside().plus({"range": f"bytes=0-{len(MAGIC) - 1}"}).ask("GET")
+    except StoreError as error:
+        if error.archived:
+            return False
+        raise
     return start.data == MAGIC
 
 

@@ -1,6 +1,7 @@
 """Whose key a new object gets: tenant header, mapping, request header, bucket default, or none."""
 
 import re
+from collections.abc import Iterator
 
 from attrs import define
 
@@ -8,6 +9,7 @@ from s3shield.bucket_defaults import BucketDefaults, Encryption, header_text, ma
 from s3shield.config import Config
 from s3shield.core.keys.keyring import Keyring
 from s3shield.credentials import BUCKET_KEY_PREFIX, Caller
+from s3shield.envelope import Envelope
 from s3shield.errors import access_denied, invalid_argument
 from s3shield.guard import Guard, normalized
 from s3shield.mapping import Match
@@ -34,21 +36,25 @@ class Policy:
         return self.config.bucket_encryption == "managed"
 
     def match(self, location: Location) -> Match | None:
-        if self.guard.covers(location):
-            return None
-        path = location.path
-        if match := self.mapping.match(path):
-            return match
-        # On a store that tidies paths, `bucket//acme/x` would land among acme's objects.
-        return self.mapping.match(tidy) if (tidy := normalized(path)) != path else None
+        return next(self._matches(location), None)
 
-    async def choose(self, request: S3Request, otherwise: Choice | None = None) -> Choice | None:
-        """None means in the clear. `otherwise` stands in for the bucket's default."""
+    def _matches(self, location: Location) -> Iterator[Match]:
+        if self.guard.covers(location):
+            return
+        if match := self.mapping.match(location.path):
+            yield match
+        # On a store that tidies paths, `bucket//acme/x` lands among acme's objects.
+        tidy = normalized(location.path)
+        if tidy != location.path.removesuffix("/") and (match := self.mapping.match(tidy)):
+            yield match
+
+    async def choose(self, request: S3Request, present: Envelope | None = None) -> Choice | None:
+        """None means in the clear. As a last resort, the `present` envelope's tenant stays."""
         location = Location(request.bucket, request.key)
         if self.guard.covers(location):
             # An admin is editing files that we must be able to read without a key.
             return None
-        choice = await self._choose(request, location, otherwise)
+        choice = await self._choose(request, location, present)
         if choice is None:
             if self.config.unmatched == "reject":
                 raise access_denied("No rule of the mapping gives this object a tenant.")
@@ -64,26 +70,26 @@ class Policy:
 
     def require_write(self, caller: Caller, location: Location) -> None:
         """Replacing or deleting what the mapping gives to a tenant is a write for that tenant."""
-        if match := self.match(location):
+        caller.require_writer()
+        for match in self._matches(location):
             caller.require_write(match.tenant)
 
     async def _choose(
-        self, request: S3Request, location: Location, otherwise: Choice | None
+        self, request: S3Request, location: Location, present: Envelope | None
     ) -> Choice | None:
         asked = Encryption.from_headers(request.headers) if self.managed else None
         match = self.match(location)
         mode = match.mode if match and match.mode else self.config.mode
-        if match:
-            request.caller.require_write(match.tenant)
+        self.require_write(request.caller, location)
         if self.config.tenant_header and TENANT_HEADER in request.headers:
             return Choice(checked_tenant(header_text(request.headers[TENANT_HEADER])), mode)
         if match:
             return Choice(checked_tenant(match.tenant), mode)
-        if asked is None and otherwise is not None:
-            return otherwise
         if asked is None and self.managed:
             asked = await self.defaults.get(request.bucket)
-        return Choice(checked_key(asked, request.bucket), mode, asked.algorithm) if asked else None
+        if asked:
+            return Choice(checked_key(asked, request.bucket), mode, asked.algorithm)
+        return Choice(present.tenant, mode, present.label) if present else None
 
 
 def checked_key(encryption: Encryption, bucket: str) -> str:

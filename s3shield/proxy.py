@@ -97,6 +97,7 @@ class Proxy:
         operation = classify(request)
         entry.operation = operation.name
         self._admit(request)
+        request.region = request.region or await self._shield.region_of(request.bucket)
         return await operation.handler(self._shield, request)
 
     def _admit(self, request: S3Request) -> None:
@@ -115,7 +116,7 @@ class Proxy:
             self._reactor,
             config.credentials,
             domains=config.domains,
-            default_region=config.upstream.region,
+            default_region="",
             anonymous=config.anonymous,
             max_skew_seconds=config.max_skew_seconds,
         )

@@ -1,5 +1,6 @@
 """The proxy's parts, wired together. The service and the operator's commands both start here."""
 
+from contextlib import suppress
 from typing import Any
 
 from attrs import evolve
@@ -23,6 +24,7 @@ from s3shield.opener import Opener
 from s3shield.policy import Policy
 from s3shield.request import S3Request
 from s3shield.store.call import Call, Store
+from s3shield.store.errors import StoreError
 from s3shield.store.records import Records
 from s3shield.store.traits import Traits
 from s3shield.store.upstream import Location, Upstream
@@ -85,6 +87,15 @@ class Shield:
             query,
             headers.to_store(request.headers),
         )
+
+    async def region_of(self, bucket: str) -> str:
+        """For requests that name no region: preflights, and unsigned and version 2 ones."""
+        regions, usual = self.upstream.bucket_regions, self.config.upstream.region
+        if bucket and regions.get(bucket) is None:
+            with suppress(StoreError):
+                await Call(self.records.store, Location(bucket)).ask("HEAD")
+            regions.put(bucket, regions.get(bucket) or usual)
+        return regions.get(bucket) or usual
 
     def as_ourselves(self, call: Call) -> Call:
         return evolve(call, store=self.records.store)

@@ -106,6 +106,9 @@ class Uploads:
             UploadId=upload_id,
         )
 
+    def forget(self, location: Location, upload_id: str) -> None:
+        self._known.forget(PREFIX + record_id(location, upload_id))
+
     async def remove(self, upload: Upload) -> None:
         name = PREFIX + record_id(upload.location, upload.upload_id)
         self._known.forget(name)

@@ -24,8 +24,7 @@ class Cache(Generic[K, V]):
         if entry is None:
             return None
         value, stored_at, _ = entry
-        # A clock that was set back must not lengthen an entry's life.
-        if not 0 <= self._clock.seconds() - stored_at < self._seconds:
+        if self._expired(stored_at):
             self.forget(key)
             return None
         self._entries.move_to_end(key)
@@ -37,9 +36,24 @@ class Cache(Generic[K, V]):
             return
         self._entries[key] = (value, self._clock.seconds(), weight)
         self._room -= weight
-        while self._room < 0:
-            self.forget(next(iter(self._entries)))
+        while self._entries:
+            oldest, (_, stored_at, _) = next(iter(self._entries.items()))
+            if self._room >= 0 and not self._expired(stored_at):
+                break
+            self.forget(oldest)
 
     def forget(self, key: K) -> None:
         if entry := self._entries.pop(key, None):
             self._room += entry[2]
+
+    def sweep(self) -> None:
+        """Drops all that has expired, for values that should not linger in an idle process."""
+        for key in [key for key, entry in self._entries.items() if self._expired(entry[1])]:
+            self.forget(key)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def _expired(self, stored_at: float) -> bool:
+        # A clock that was set back must not lengthen an entry's life.
+        return not 0 <= self._clock.seconds() - stored_at < self._seconds

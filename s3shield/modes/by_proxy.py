@@ -18,7 +18,7 @@ from s3shield.modes.layout import Layout, Part, seal_parts, seal_single
 from s3shield.modes.part_records import PartRecords, record_name
 from s3shield.modes.reader import STORED_ONLY, Indexes, Reader, checksum_text, index_name
 from s3shield.payload import Payload
-from s3shield.store.bodies import MAX_PUT, put_payload
+from s3shield.store.bodies import MAX_PUT, OWN_ALGORITHM, put_payload
 from s3shield.store.call import Call
 from s3shield.store.sighting import Sighting
 from s3shield.store.traits import Traits
@@ -137,9 +137,8 @@ class ByProxy(Protection):
         return Reader(self.key, self.envelope.key_id, self.envelope.seal, self.indexes)
 
     async def _put(self, call: Call, segment: Segment, payload: Payload) -> Response:
-        # Object Lock wants a checksum with every upload. A client that knows sent us one, and the
-        # store gets the ciphertext's.
-        algorithm = "CRC32" if payload.algorithm or payload.content_md5 else None
+        # Where the client gave a checksum, the store may need one too, and gets the ciphertext's.
+        algorithm = OWN_ALGORITHM if payload.algorithm or payload.content_md5 else None
         ciphertext = Payload.of(streams.encrypt(self.key, segment, payload), algorithm)
         response = await put_payload(
             call.without("x-amz-checksum-"), ciphertext, self.traits.checksums

@@ -7,6 +7,7 @@ from attrs import field, frozen
 
 from s3shield.core.http.messages import Headers, Response
 from s3shield.envelope import MARKER_HEADER, DataKey, Envelope
+from s3shield.errors import not_implemented
 from s3shield.modes.base import ChosenPart, Completion, Misfit, Protection
 from s3shield.payload import Payload
 from s3shield.store import sse_c
@@ -69,7 +70,12 @@ class ByStore(Protection):
         return Sighting.of(answer.headers).mode == "sse-c"
 
     async def attributes(self, call: Call) -> tuple[Headers, Element]:
-        return await self._keyed(call).document("GET")
+        response = await self._keyed(call).send("GET")
+        if "accept-ranges" in response.headers:
+            # The store does not know the operation, and has answered with the object.
+            response.body.close()
+            raise not_implemented("The store does not support GetObjectAttributes.")
+        return response.headers, await call.result(response)
 
     async def put_part(self, call: Call, upload: Upload, number: int, payload: Payload) -> Response:
         if upload.algorithm and not payload.algorithm:

@@ -76,22 +76,25 @@ class Reader:
 
     async def get(self, call: Call, method: str) -> Response:
         layout = await self.layout(call)
-        stored = call.without("range", "if-range", "partNumber", "x-amz-checksum-mode")
+        stored = call.without("range", "partNumber", "x-amz-checksum-mode")
         try:
             wanted, headers = self._wanted(call, layout)
         except S3Error:
             # The range may suit the object that is there now.
-            await self._fetch(stored, "HEAD")
+            await self._look(stored, method)
             raise
-        length = self.seal.size if wanted is None else len(wanted)
-        reads = method == "GET" and (wanted is None or length > 0)
+        reads = method == "GET" and (wanted is None or len(wanted) > 0)
         spans = layout.spans(wanted) if reads else []
         if spans and wanted is not None:
             needed = range(spans[0].stored.start, spans[-1].stored.stop)
             stored = stored.plus({"range": ranges.header(needed)})
-        response = await self._fetch(stored, "GET" if reads else "HEAD")
+        response = await (self._fetch(stored, "GET") if reads else self._look(stored, method))
         if response.status == 304:
             return response
+        if reads and wanted is not None and response.status == 200:
+            # If-Range did not hold, so the store has sent everything.
+            wanted, spans = None, layout.spans(None)
+        length = self.seal.size if wanted is None else len(wanted)
 
         plaintext = Plaintext(self.key, spans, response.body)
         try:
@@ -151,14 +154,17 @@ class Reader:
         if checksum is None:
             segment = layout.parts[0].segment
             trailer = range(segment.stored_size - segment.trailer_size, segment.stored_size)
-            checksum = Decryptor(self.key, segment).trailer(await self._bytes(call, trailer))
+            try:
+                checksum = Decryptor(self.key, segment).trailer(await self._bytes(call, trailer))
+            except StoreError as error:
+                if not error.archived:
+                    raise
             if checksum:
                 self.indexes.checksums.put(name, checksum)
         return checksum
 
     def _wanted(self, call: Call, layout: Layout) -> tuple[range | None, Headers]:
-        # If-Range would need the ETag first, and the whole object is always a right answer to it.
-        header = "" if "if-range" in call.headers else call.headers.get("range", "")
+        header = call.headers.get("range", "")
         if "partNumber" not in call.query:
             return ranges.requested(header, self.seal.size), {}
         if header:
@@ -191,6 +197,17 @@ class Reader:
         finally:
             response.body.close()
         return data
+
+    async def _look(self, call: Call, method: str) -> Response:
+        """The headers alone. A HEAD's error has no code, so a client's GET is given a GET's."""
+        try:
+            return await self._fetch(call, "HEAD")
+        except StoreError as error:
+            if method == "HEAD" or error.transient:
+                raise
+        response = await self._fetch(call, "GET")
+        response.body.close()
+        return response
 
     async def _fetch(self, call: Call, method: str) -> Response:
         try:

@@ -10,6 +10,7 @@ from s3shield.core.http.messages import BytesBody, Response
 from s3shield.errors import not_implemented
 from s3shield.operations import encryption
 from s3shield.operations.passing import forward, pass_through, read_document
+from s3shield.policy import checked_key
 from s3shield.request import S3Request
 from s3shield.shield import Shield
 from s3shield.store.upstream import Location
@@ -30,7 +31,7 @@ async def get(shield: Shield, request: S3Request) -> Response:
 
 
 async def put(shield: Shield, request: S3Request) -> Response:
-    shield.guard.check_bucket_change(request.caller, request.bucket)
+    _admit_change(shield, request)
     if LEGACY_HEADER not in request.headers or not _about_the_bucket_itself(request):
         return await pass_through(shield, request)
     if not shield.policy.managed:
@@ -39,7 +40,8 @@ async def put(shield: Shield, request: S3Request) -> Response:
     named = request.headers.get(LEGACY_HEADER + KEY_SUFFIX)
     default = Encryption(request.headers[LEGACY_HEADER])
     default = Encryption("aws:kms", header_text(named)) if named else default
-    encryption.check_default(request, default)
+    request.caller.require_all_tenants()
+    checked_key(default, request.bucket)
     response = await pass_through(shield, request)
     response.body = BytesBody(await response.body.read_all(shield.config.max_xml_bytes))
     await encryption.set_default(shield, request, default)
@@ -47,7 +49,7 @@ async def put(shield: Shield, request: S3Request) -> Response:
 
 
 async def delete(shield: Shield, request: S3Request) -> Response:
-    shield.guard.check_bucket_change(request.caller, request.bucket)
+    _admit_change(shield, request)
     response = await pass_through(shield, request)
     if shield.policy.managed and _about_the_bucket_itself(request):
         await shield.defaults.delete(request.bucket)
@@ -70,6 +72,13 @@ async def delete_objects(shield: Shield, request: S3Request) -> Response:
 
 async def refuse_session(shield: Shield, request: S3Request) -> Response:
     raise not_implemented("A session's credentials would lead around s3shield.")
+
+
+def _admit_change(shield: Shield, request: S3Request) -> None:
+    shield.guard.check_bucket_change(request.caller, request.bucket)
+    request.caller.require_writer()
+    if not _about_the_bucket_itself(request):
+        request.caller.require_all_tenants()
 
 
 def _about_the_bucket_itself(request: S3Request) -> bool:

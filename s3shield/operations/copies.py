@@ -13,9 +13,9 @@ from attrs import evolve, frozen
 from s3shield import checksums, etags, ranges, s3xml, tags
 from s3shield.addressing import encode_path, encode_query, parse_copy_source
 from s3shield.core.http.messages import Headers, Response, TransportError
+from s3shield.envelope import Envelope
 from s3shield.errors import S3Error, invalid_argument, invalid_request
 from s3shield.modes.base import Protection
-from s3shield.modes.protections import Choice
 from s3shield.operations import multipart, objects
 from s3shield.operations.passing import xml_response
 from s3shield.operations.slow import patiently
@@ -23,9 +23,10 @@ from s3shield.payload import Payload
 from s3shield.request import S3Request
 from s3shield.shield import Shield
 from s3shield.store import sse_c
-from s3shield.store.bodies import MAX_PUT
+from s3shield.store.bodies import MAX_PUT, OWN_ALGORITHM
 from s3shield.store.call import Call
 from s3shield.store.errors import StoreError
+from s3shield.store.sighting import sight
 from s3shield.store.upstream import Location
 
 SOURCE = "x-amz-copy-source"
@@ -57,14 +58,14 @@ async def copy_object(shield: Shield, request: S3Request) -> Response:
     source = await _look_at_source(shield, request, call)
     if source.size > MAX_PUT:
         raise invalid_request("A source above 5 GiB must be copied in parts.")
-    choice = await shield.policy.choose(request, _present_choice(source, call))
+    choice = await shield.policy.choose(request, _replaced_envelope(source, call))
     if keeps_tags:
         call = call.without("x-amz-tagging")
         if found := shield.reserved.without((await shield.custody.read_tags(source.call)).tags):
             call = call.plus({"x-amz-tagging": tags.to_header(found)})
 
     async def by_store(early: Headers) -> Response | None:
-        if choice and choice.mode != "sse-c":
+        if choice and (choice.mode != "sse-c" or shield.traits.is_folder(call.location)):
             return None
         if not _store_can(source, bool(choice), shield.traits.copies):
             return None
@@ -98,6 +99,11 @@ async def upload_part_copy(shield: Shield, request: S3Request) -> Response:
     call = shield.call(request)
     upload, protection = await multipart.resume(shield, request, call)
     source = await _look_at_source(shield, request, call)
+    if upload.envelope is None and _replaced_envelope(source, call):
+        raise invalid_request(
+            "This copy would replace an encrypted object with a plain one. Name its tenant with"
+            " x-icl-tenant-id when you start the upload."
+        )
     copy, reading, size = call, source.call, source.size
     if (header := request.headers.get(f"{SOURCE}-range")) is not None:
         wanted = ranges.to_copy(header, source.size)
@@ -137,12 +143,9 @@ def _keeps(request: S3Request, what: str) -> bool:
     return directive == "COPY"
 
 
-def _present_choice(source: Source, call: Call) -> Choice | None:
+def _replaced_envelope(source: Source, call: Call) -> Envelope | None:
     """Clients copy an object onto itself to edit its metadata. That must not decrypt it."""
-    envelope = source.protection.envelope
-    if envelope and source.call.location.path == call.location.path:
-        return Choice(envelope.tenant, envelope.mode, envelope.label)
-    return None
+    return source.protection.envelope if source.call.location.path == call.location.path else None
 
 
 def _algorithm(request: S3Request, source: Source) -> str | None:
@@ -225,9 +228,21 @@ async def _ask_store(
             early.pop("x-amz-version-id", None)
             return None
         raise
+    if not source_keys and location.path != call.location.path and await _has_changed(source):
+        return None
     etag = shield.shown_etag(call.location, protection, result.findtext("ETag", ""))
     s3xml.set_text(result, "ETag", etag)
     return xml_response(early, result)
+
+
+async def _has_changed(source: Source) -> bool:
+    """Ceph 16 ignores the condition on a copy's source, so the copy may have to be made again."""
+    try:
+        return (await sight(source.call)).etag != source.headers["etag"]
+    except StoreError as error:
+        if error.status == 404:
+            return False
+        raise
 
 
 async def _stream(
@@ -242,7 +257,7 @@ async def _stream(
     source = Source(
         reading, protection, shield.shown_headers(reading.location, protection, response.headers)
     )
-    payload = Payload.of(response.body, algorithm)
+    payload = Payload.of(response.body, algorithm or OWN_ALGORITHM)
     try:
         if payload.length is None:
             raise TransportError("the store did not state the source's length")
@@ -250,7 +265,7 @@ async def _stream(
     finally:
         payload.close()
     fields = {"LastModified": _time_of(stored), "ETag": stored.pop("etag", "")}
-    if payload.checksum:
+    if algorithm and payload.checksum:
         fields[payload.checksum.element] = payload.checksum.text
         fields["ChecksumType"] = stored.get("x-amz-checksum-type")
     shown = {k: v for k, v in stored.items() if not k.startswith(checksums.HEADER_PREFIX)}

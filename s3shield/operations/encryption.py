@@ -17,9 +17,10 @@ ROOT = "ServerSideEncryptionConfiguration"
 DEFAULT = "ApplyServerSideEncryptionByDefault"
 NOT_FOUND = "ServerSideEncryptionConfigurationNotFoundError"
 # Settings whose rewriting shows that a caller may configure a bucket: the subresource, the root of
-# its document, and the errors that mean it is not set. The second is for stores without the first.
+# its document, and the errors that mean it is not set. The first that the store has is used.
 _SETTINGS = (
     ("encryption", ROOT, (NOT_FOUND,)),
+    ("acl", "AccessControlPolicy", ()),
     ("tagging", "Tagging", ("NoSuchTagSet", "NoSuchTagSetError")),
 )
 
@@ -46,25 +47,23 @@ async def get(shield: Shield, request: S3Request) -> Response:
 
 async def put(shield: Shield, request: S3Request) -> Response:
     shield.guard.check_bucket_change(request.caller, request.bucket)
+    request.caller.require_all_tenants()
     if not shield.policy.managed:
         return await pass_through(shield, request)
     default = _parse(await read_document(shield, request))
-    check_default(request, default)
+    checked_key(default, request.bucket)
     await set_default(shield, request, default)
     return Response(200)
 
 
 async def delete(shield: Shield, request: S3Request) -> Response:
     shield.guard.check_bucket_change(request.caller, request.bucket)
+    request.caller.require_all_tenants()
     if not shield.policy.managed:
         return await pass_through(shield, request)
     await _require_authority(shield, request)
     await shield.defaults.delete(request.bucket)
     return Response(204)
-
-
-def check_default(request: S3Request, default: Encryption) -> None:
-    request.caller.require_write(checked_key(default, request.bucket))
 
 
 async def set_default(shield: Shield, request: S3Request, default: Encryption) -> None:

@@ -121,6 +121,8 @@ async def complete(shield: Shield, request: S3Request) -> Response:
     identity = hashlib.sha256(asked + document).digest()
     if answered := shield.completed.get(identity):
         return xml_response(*answered)
+    # Another replica may have completed it since we saw its record.
+    shield.uploads.forget(call.location, request.query["uploadId"])
     upload, protection = await resume(shield, request, call)
     parts = _chosen_parts(document)
 
@@ -212,16 +214,21 @@ async def _etag_of(call: Call, protection: Protection) -> str:
 
 async def _confirm(shield: Shield, request: S3Request, call: Call, finished: Protection) -> None:
     """Some stores say 200 to a second Complete whatever parts it lists. Its seal would be false."""
-    sighting = await sight(call)
-    if (
-        sighting.marker
-        and finished.envelope
-        and sighting.marker.key_id == finished.envelope.key_id
-        and not await finished.opens(call, sighting, thorough=True)
-        and await sight(call) == sighting
-    ):
-        await shield.custody.check(call, request.context)
-        raise S3Error(400, "InvalidPart", "The upload was completed already, with other parts.")
+    call = shield.as_ourselves(call)
+    try:
+        sighting = await sight(call)
+        key_id = sighting.marker and sighting.marker.key_id
+        if not finished.envelope or key_id != finished.envelope.key_id:
+            return
+        if await finished.opens(call, sighting, thorough=True) or await sight(call) != sighting:
+            return
+    except StoreError as error:
+        # An archived object cannot be read, and the stores that archive refuse such a Complete.
+        if error.status == 403:
+            return
+        raise
+    await shield.custody.check(call, request.context)
+    raise S3Error(400, "InvalidPart", "The upload was completed already, with other parts.")
 
 
 async def _install(

@@ -38,6 +38,8 @@ async def write(
     shield: Shield, request: S3Request, call: Call, choice: Choice | None, payload: Payload
 ) -> Response:
     """Stores a payload of known length as a new object."""
+    if payload.length == 0 and shield.traits.is_folder(call.location):
+        choice = None
     protection = (await shield.protections.create(choice, request.context)).for_payload(payload)
     call = for_new_object(shield, request, call, protection)
     if protection.envelope:
@@ -54,6 +56,8 @@ async def write(
 
 def for_new_object(shield: Shield, request: S3Request, call: Call, protection: Protection) -> Call:
     """The call with the envelope among its tags, so that data and key are committed together."""
+    if protection.envelope and shield.traits.is_folder(call.location):
+        raise invalid_request("This store cannot keep data under a key that ends in a slash.")
     asked = tags.from_header(call.headers.get("x-amz-tagging", ""))
     call = call.without("x-amz-tagging")
     if joined := shield.reserved.join(asked, protection.envelope):

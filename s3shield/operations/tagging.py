@@ -2,8 +2,8 @@
 
 from s3shield import headers, s3xml, tags
 from s3shield.core.http.messages import Response, TransportError
-from s3shield.custody import tags_in
-from s3shield.operations.passing import pass_through, read_document, xml_response
+from s3shield.custody import ROUNDS, tags_in, too_busy
+from s3shield.operations.passing import read_document, xml_response
 from s3shield.request import S3Request
 from s3shield.shield import Shield
 from s3shield.store.call import Answer, Call
@@ -12,13 +12,12 @@ from s3shield.tags import Tags
 
 
 async def get(shield: Shield, request: S3Request) -> Response:
-    if shield.config.expose_reserved_tags:
-        return await pass_through(shield, request)
     answer = await shield.call(request).fetch("GET")
     found = tags_in(answer)
     if envelope := shield.reserved.envelope(found):
         request.caller.require_read(envelope.tenant)
-    return xml_response(answer.headers, tags.to_document(shield.reserved.without(found)))
+    shown = found if shield.config.expose_reserved_tags else shield.reserved.without(found)
+    return xml_response(answer.headers, tags.to_document(shown))
 
 
 async def put(shield: Shield, request: S3Request) -> Response:
@@ -33,6 +32,17 @@ async def delete(shield: Shield, request: S3Request) -> Response:
 
 
 async def _replace(shield: Shield, request: S3Request, asked: Tags | None) -> Answer:
+    for _ in range(ROUNDS):
+        try:
+            return await _try_replacing(shield, request, asked)
+        except StoreError as error:
+            # Ceph notices an overwrite during the write.
+            if error.code != "OperationAborted":
+                raise
+    raise too_busy()
+
+
+async def _try_replacing(shield: Shield, request: S3Request, asked: Tags | None) -> Answer:
     call = shield.call(request)
     shield.policy.require_write(request.caller, call.location)
     tagged = await shield.custody.read_tags(call)

@@ -22,7 +22,7 @@ from s3shield.payload import Payload
 from s3shield.post_form import SUCCESS_REDIRECT, SUCCESS_STATUS
 from s3shield.request import S3Request
 from s3shield.shield import Shield
-from s3shield.store.bodies import MAX_PUT
+from s3shield.store.bodies import MAX_PUT, OWN_ALGORITHM
 from s3shield.store.call import Call
 
 PART_SIZE = 5 << 20
@@ -35,7 +35,7 @@ async def put_object(shield: Shield, request: S3Request) -> Response:
         first = await _gather(payload)
         if len(first) >= PART_SIZE:
             return await put_in_parts(shield, request, call, choice, first, payload)
-        payload = Payload.of(BytesBody(first), payload.algorithm)
+        payload = Payload.of(BytesBody(first), payload.algorithm or OWN_ALGORITHM)
     return await objects.write(shield, request, call, choice, payload)
 
 
@@ -52,19 +52,20 @@ async def put_in_parts(
                 raise S3Error(400, "EntityTooLarge", "One request can upload at most 5 GiB.")
             number = len(parts) + 1
             part = call.aside({"uploadId": upload.upload_id, "partNumber": str(number)})
-            payload = Payload.of(BytesBody(data), upload.algorithm)
+            payload = Payload.of(BytesBody(data), upload.algorithm or OWN_ALGORITHM)
             response = await protection.put_part(part, upload, number, payload)
-            checksums = (payload.checksum,) if payload.checksum else ()
+            checksums = (payload.checksum,) if upload.algorithm and payload.checksum else ()
             parts.append(ChosenPart(number, response.headers.get("etag", ""), checksums))
             data = await _gather(rest)
+        conditions = {k: v for k, v in call.headers.items() if k.startswith("if-")}
+        stored, result = await multipart.finish(
+            shield, request, finishing.plus(conditions), upload, protection, parts, {}
+        )
     except Exception:
+        # The client does not know of this upload, so it cannot abort it.
         with suppress(S3Error, TransportError):
             await multipart.abandon(shield, finishing, upload)
         raise
-    conditions = {name: value for name, value in call.headers.items() if name.startswith("if-")}
-    stored, result = await multipart.finish(
-        shield, request, finishing.plus(conditions), upload, protection, parts, {}
-    )
     stored.pop("content-type", None)
     return Response(200, stored | {"etag": result.findtext("ETag", "")})
 

@@ -77,5 +77,9 @@ class StoreError(S3Error):
         return self.headers.get("x-amz-bucket-region") or self.details.get("Region")
 
     @property
+    def archived(self) -> bool:
+        return self.code == "InvalidObjectState"
+
+    @property
     def transient(self) -> bool:
         return self.status in (408, 429, 500, 502, 503, 504) or self.code == "OperationAborted"

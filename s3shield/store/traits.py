@@ -24,7 +24,7 @@ from s3shield.store.errors import StoreError
 from s3shield.store.records import Records
 from s3shield.store.sighting import sight
 from s3shield.store.sse_c import COPY_SOURCE_PREFIX, key_headers
-from s3shield.store.upstream import UpstreamConfig
+from s3shield.store.upstream import Location, UpstreamConfig
 
 log = Logger()
 _SAMPLE = b"s3shield is finding out what this store can do."
@@ -38,6 +38,8 @@ class Traits:
     # It does CopyObject, and UploadPartCopy, with SSE-C keys on either side.
     copies: bool = False
     copies_parts: bool = False
+    # It takes a key that ends in a slash for a folder, and neither encrypts nor returns its data.
+    has_folders: bool = False
     # Why SSE-C must not be used, if it must not.
     sse_c_obstacle: str | None = None
 
@@ -46,15 +48,20 @@ class Traits:
         obstacle = "SSE-C keys are not sent to a store over plain HTTP."
         return cls(sse_c_obstacle=None if config.may_carry_keys else obstacle)
 
+    def is_folder(self, location: Location) -> bool:
+        return self.has_folders and location.key.endswith("/")
+
     async def learn(self, records: Records) -> None:
-        names = [f"probes/{os.urandom(8).hex()}" for _ in range(2)]
+        names = [f"probes/{os.urandom(8).hex()}" for _ in range(3)]
+        names[-1] += "/"
         # Also finds the bucket's region, and fails now if records cannot be written.
         await records.put(names[0])
         region = records.store.upstream.bucket_regions.get(records.bucket) or records.store.region
         here = evolve(records, store=evolve(records.store, region=region))
-        first, second = map(here.call, names)
+        first, second, folder = map(here.call, names)
         try:
             self.checksums = await _try_checksums(first)
+            self.has_folders = not await _works(_keeps_data(folder))
             if self.sse_c_obstacle is None:
                 await self._try_sse_c(first, second)
         finally:
@@ -99,6 +106,11 @@ async def _try_checksums(call: Call) -> Checksums:
         return Checksums()
     taken = frozenset([name for name in ALGORITHMS if name == "CRC32" or await _works(put(name))])
     return Checksums(taken, frozenset(ALGORITHMS) - taken)
+
+
+async def _keeps_data(call: Call) -> bool:
+    await call.ask("PUT", _SAMPLE)
+    return (await call.ask("GET")).data == _SAMPLE
 
 
 async def _copy(source: Headers, target: Call) -> bool:

@@ -70,7 +70,7 @@ class Upstream:
         self.clock = reactor
         self.config = config
         # Learned from the store's redirects.
-        self.bucket_regions: Cache[str, str] = Cache(reactor, capacity=10_000)
+        self.bucket_regions: Cache[str, str] = Cache(reactor, capacity=10_000, seconds=3600)
         self._client = HttpClient(
             reactor, ClientTLS(config.ca_file), idle_seconds=config.idle_seconds
         )

@@ -10,7 +10,7 @@ from botocore import UNSIGNED
 
 from tests.integration.case import MIB, ProxyCase, in_both_modes, relayed, sample, send
 from tests.support.processes import free_port, run, wait_until
-from tests.support.proxy import CATCH_ALL, MAPPING_KEY, Proxy
+from tests.support.proxy import CATCH_ALL, MAPPING_KEY, TENANT_FOLDERS, Proxy
 from tests.support.relay import Relay
 from tests.support.relay_aws import Aws
 from tests.support.relay_faults import before
@@ -123,6 +123,7 @@ class Credentials:
         as_acme = with_header(self.proxy.client(APP), "x-icl-tenant-id", "acme")
         self.assertRefused(403, self.put, "globex/x", s3=as_acme)
         self.assertRefused(403, self.get, "acme/x", self.store.client(APP))
+        self.assertRefused(403, app.delete_bucket_lifecycle, Bucket=self.bucket)
 
     def test_session_token(self):
         self.put("acme/x", s3=self.proxy.client(TEMPORARY, session_token="the-token"))
@@ -324,6 +325,15 @@ class Settings(ProxyCase):
         self.assertNotIn("globex", proxy.keys("list"))
         self.put("acme/x", b"planted", self.store.s3)
         self.assertRefused(403, self.get, "acme/x")
+
+    def test_an_untidy_path_is_no_way_to_another_tenants_objects(self):
+        app = {**APP.config, "upstream": OWNER.config, "tenants": {"write": ["everyone"]}}
+        only_reads = {**ADMIN.config, "upstream": OWNER.config, "tenants": {"write": []}}
+        proxy = self.start(TENANT_FOLDERS + CATCH_ALL, credentials=[OWNER.config, app, only_reads])
+        for key in ("/globex/x", "globex\\x", "a/../globex/x"):
+            self.assertRefused(403, self.put, key, s3=proxy.client(APP))
+            self.assertRefused(403, proxy.client(APP).delete_object, **self.at(key))
+        self.assertRefused(403, proxy.client(ADMIN).delete_bucket, Bucket=self.bucket)
 
     def test_the_tenant_header_comes_before_the_mapping(self):
         self.put("acme/x", s3=with_header(self.proxy.client(), "x-icl-tenant-id", "by-header"))

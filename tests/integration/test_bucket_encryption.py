@@ -87,6 +87,11 @@ class Managed:
         unnamed = self.put("z", ServerSideEncryption="aws:kms")
         self.assertEqual(echoed(unnamed), ("aws:kms", f"s3shield-bucket-{self.bucket}"))
 
+    def test_a_copy_onto_itself_takes_the_new_default(self):
+        self.put("x", ServerSideEncryption="AES256")
+        configure(self.s3, self.bucket, NAMED)
+        self.assertEqual(echoed(self.copy("x", "x")), ("aws:kms", "named"))
+
     def test_bad_requests(self):
         self.assertRefused(400, configure, self.s3, self.bucket, AES256, NAMED)
         self.assertRefused(400, configure, self.s3, self.bucket, {"SSEAlgorithm": "DES"})
@@ -104,8 +109,9 @@ class Managed:
         self.assertRefused(
             403, self.put, "x", s3=app, ServerSideEncryption="aws:kms", SSEKMSKeyId="named"
         )
-        configure(app, self.bucket, AES256)
+        configure(self.s3, self.bucket, AES256)
         self.put("x", s3=app)
+        self.assertRefused(403, app.delete_bucket_encryption, Bucket=self.bucket)
         self.assertRefused(403, reader.delete_bucket_encryption, Bucket=self.bucket)
         self.assertEqual(configured(self.s3, self.bucket), AES256)
 

@@ -13,7 +13,7 @@ from tests.integration.case import (
 from tests.support.proxy import Proxy
 from tests.support.relay import Relay
 from tests.support.relay_aws import Aws
-from tests.support.relay_faults import before, error_in_200
+from tests.support.relay_faults import before, error_in_200, fail
 
 KINDS = ("plain", "sse-c", "envelope")
 
@@ -115,6 +115,15 @@ class Copies:
         self.put("plain/x", s3=s3)
         self.copy("plain/x", "plain/x", MetadataDirective="REPLACE", Metadata={"a": "b"})
         self.assertEncrypted("plain/x", b"plaintext")
+        part = {**self.begin("plain/x"), "PartNumber": 1, "CopySource": self.at("plain/x")}
+        self.assertRefused((400, "InvalidRequest"), self.s3.upload_part_copy, **part)
+
+    def test_streamed_bytes_carry_a_checksum_for_object_lock(self):
+        self.put("plain/x", s3=self.proxy.client(request_checksum_calculation="when_required"))
+        self.relay.on("CopyObject", fail(501, "NotImplemented"))
+        self.copy("plain/x", "acme/y")
+        [call] = self.relay.seen("PutObject", key="acme/y")
+        self.assertIn("x-amz-checksum-crc32", call.headers)
 
     def test_replace_directives(self):
         self.put("acme/x", Tagging="old=1", Metadata={"old": "1"})
@@ -170,6 +179,11 @@ class AcrossRegions(ProxyCase):
             self.s3 = proxy.s3
             self.s3.copy_object(**self.at("globex/y"), CopySource={"Bucket": far, "Key": "acme/x"})
             self.assertEncrypted("globex/y", b"far away")
+            old_form = proxy.client(signature_version="s3")
+            self.assertEqual(
+                old_form.get_object(Bucket=far, Key="acme/x")["ResponseMetadata"]["RetryAttempts"],
+                0,
+            )
             # boto3 finds the region by itself, from the store's own error.
             self.assertEqual(
                 self.s3.get_object(Bucket=far, Key="acme/x")["Body"].read(), b"far away"

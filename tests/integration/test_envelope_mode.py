@@ -106,6 +106,32 @@ class EnvelopeMode(ProxyCase):
         self.assertRefused(503, self.part, upload, 1, b"data")
         self.assertEqual(self.s3.list_parts(**upload).get("Parts", []), [])
 
+    def test_archived_objects_are_completed_and_described(self):
+        self.put("acme/single")
+        self.put("plain/x", bytes(127))
+        archived = fail(403, "InvalidObjectState")
+        self.relay.on("GetObject", archived, times=None, bucket=self.bucket)
+        upload = self.begin("acme/parts")
+        parts = [self.part(upload, 1, data) for data in (b"first", b"again")]
+        self.complete(upload, parts[1:])
+        for key, size in {"acme/single": 9, "plain/x": 127, "acme/parts": 5}.items():
+            self.assertEqual(self.head(key, ChecksumMode="ENABLED")["ContentLength"], size)
+
+    def test_if_range(self):
+        etag = self.put("acme/x")["ETag"]
+        asked = {"range": "bytes=5-", "if-range": etag}
+        answer = send(self.proxy, "GET", f"/{self.bucket}/acme/x", headers=asked)
+        self.assertEqual((answer.status, answer.data), (206, b"text"))
+
+        def send_everything(call, forward):
+            del call.headers["range"]
+            call.sign()
+            return forward(call)
+
+        self.relay.on("GetObject", send_everything, bucket=self.bucket)
+        answer = send(self.proxy, "GET", f"/{self.bucket}/acme/x", headers=asked)
+        self.assertEqual((answer.status, answer.data), (200, b"plaintext"))
+
     def test_a_range_fetches_only_its_chunks(self):
         self.put_parts("acme/x", PIECES)
         for header, most in {

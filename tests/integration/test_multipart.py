@@ -24,7 +24,8 @@ class Multipart:
     def test_uneven_sparse_parallel_and_repeated_parts(self):
         upload = self.begin("acme/x", Tagging="colour=red", Metadata={"a": "b"})
         self.part(upload, 7, sample(len(PIECES[1]), seed=1))
-        self.part(upload, 8, b"never used")
+        if self.store.name != "ceph":  # which insists that every part is listed
+            self.part(upload, 8, b"never used")
         with ThreadPoolExecutor() as pool:
             parts = list(pool.map(self.part, [upload] * 3, (2, 7, 10_000), PIECES))
         etag = self.complete(upload, parts)["ETag"]

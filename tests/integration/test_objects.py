@@ -141,6 +141,15 @@ class Objects:
             self.put(key, sample(100))
             self.assertEncrypted(key, sample(100))
 
+    def test_a_key_that_ends_in_a_slash(self):
+        self.put("acme/folder/", b"")
+        self.assertEqual(self.get("acme/folder/"), b"")
+        if self.store.name == "ceph":
+            self.put("acme/folder/")
+            self.assertEncrypted("acme/folder/", b"plaintext")
+        else:
+            self.assertRefused((400, "InvalidRequest"), self.put, "acme/folder/")
+
     def test_content_encoding_comes_back_byte_for_byte(self):
         for data in (gzip.compress(b"text" * 100), gzip.compress(sample(MIB))):
             self.put("acme/x.gz", data, ContentEncoding="gzip")
@@ -210,7 +219,7 @@ class Objects:
         self.assertEqual(self.store.keys(self.bucket), [])
 
     def test_attributes(self):
-        if self.store.name == "ceph" and self.mode == "sse-c" and not self.aws:
+        if self.store.name == "ceph" and self.mode == "sse-c":
             self.put("acme/x")
             asked = {"x-amz-object-attributes": "ETag"}
             answer = send(self.proxy, "GET", f"/{self.bucket}/acme/x?attributes", headers=asked)

@@ -44,9 +44,9 @@ class ChecksumTests(S3Case):
             ("CRC32", "AAAAAAAA"),
             ("CRC32", "AAAAAA==-2"),
             ("CRC32", "é"),
-            ("ADLER", "AAAAAA=="),
         ]:
-            self.assertFails(400, "InvalidRequest", Checksum.parse, algorithm, text)
+            self.assertFails(400, "BadDigest", Checksum.parse, algorithm, text)
+        self.assertFails(400, "InvalidRequest", Checksum.parse, "ADLER", "AAAAAA==")
 
     @given(st.sampled_from(CRCS), st.lists(st.binary(), min_size=1))
     def test_combined_crcs_are_the_crc_of_the_whole(self, algorithm, parts):

@@ -97,7 +97,7 @@ class ClaimTests(S3Case):
             ({"content-md5": CRC32}, "InvalidDigest"),
             ({"x-amz-content-sha256": "abc"}, "InvalidArgument"),
             ({"x-amz-decoded-content-length": "-1"}, "InvalidArgument"),
-            ({"x-amz-checksum-sha1": CRC32}, "InvalidRequest"),
+            ({"x-amz-checksum-sha1": CRC32}, "BadDigest"),
             ({"x-amz-sdk-checksum-algorithm": "ADLER"}, "InvalidRequest"),
             (crc32 | {"x-amz-checksum-crc32c": CRC32}, "InvalidRequest"),
             (crc32 | {"x-amz-sdk-checksum-algorithm": "SHA1"}, "InvalidRequest"),
@@ -135,4 +135,4 @@ class LengthTests(S3Case):
         self.assertEqual((payload.length, self.read(payload)), (None, DATA))
 
     def test_a_cut_inside_the_checksum(self):
-        self.assertFails(400, "InvalidRequest", self.read, take(CHUNKED, WIRE[:-8]))
+        self.assertFails(400, "BadDigest", self.read, take(CHUNKED, WIRE[:-8]))
