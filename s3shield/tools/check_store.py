@@ -256,5 +256,5 @@ async def _conditions(session: Session, folder: Location) -> str:
     if not conditions.on_put:
         raise Problem("the store does not enforce If-Match on PutObject", fix)
     if not conditions.on_complete:
-        raise Problem("the store does not enforce If-Match on objects written in parts", fix)
+        raise Problem("the store does not enforce If-Match on uploads in parts, as over 4 GiB", fix)
     return "If-Match is enforced on writes"

@@ -31,6 +31,8 @@ from s3shield.tools.probes import LOST_THE_RACE, Conditions
 from s3shield.tools.session import Session
 
 ATTEMPTS = 3
+# Encrypted, this still fits in one request.
+MAX_PART_SIZE = 4 << 30
 
 
 class Changed(Exception):
@@ -51,7 +53,7 @@ class Encrypter:
         self._session = session
         self._shield = session.shield
         self._conditions = conditions
-        self._part_size = part_size
+        self._part_size = part_size if conditions.on_complete else MAX_PART_SIZE
 
     @classmethod
     async def prepared(cls, session: Session, part_size: int) -> "Encrypter":

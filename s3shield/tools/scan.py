@@ -8,7 +8,7 @@ from s3shield.core.commands import Subparsers
 from s3shield.envelope import Envelope
 from s3shield.modes.framing import Damaged
 from s3shield.tools import arguments
-from s3shield.tools.encrypt import Encrypter
+from s3shield.tools.encrypt import MAX_PART_SIZE, Encrypter
 from s3shield.tools.examine import describe, examine, plaintext, read_through
 from s3shield.tools.report import Finding, Report, table
 from s3shield.tools.session import Session, explain, opened
@@ -26,7 +26,7 @@ def register(subparsers: Subparsers) -> None:
     )
     parser.add_argument(
         "--part-size",
-        type=arguments.between(5, 4096),
+        type=arguments.between(5, MAX_PART_SIZE >> 20),
         default=1024,
         metavar="MIB",
         help="with --encrypt: larger objects are written in parts (default: 1024)",

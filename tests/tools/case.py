@@ -36,6 +36,10 @@ class ToolCase(ProxyCase):
     def url(self):
         return f"s3://{self.bucket}"
 
+    @property
+    def completes_on_condition(self):
+        return self.store.name != "ceph"
+
     def alone(self, manners=None, **config):
         """Goes on with a proxy, a relay and a config bucket that no other test uses."""
         self.proxy = new_proxy(manners, **config)

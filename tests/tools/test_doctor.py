@@ -28,6 +28,10 @@ class DoctorTests(ToolCase):
         # The tests' own certificate is short-lived.
         if found.get("listener-tls") == "warn":
             del found["listener-tls"]
+        if not self.completes_on_condition and "in parts" in str(
+            self.checks.get("conditional-writes")
+        ):
+            del found["conditional-writes"]
         return found
 
     def everything(self):

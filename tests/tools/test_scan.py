@@ -111,7 +111,8 @@ class EncryptTests(ToolCase):
             head = self.head(key)
             self.assertEqual({name: head[name] for name in kept}, kept)
             self.assertEqual(self.tags(key), {"a": "b c"})
-        self.assertEqual(len(self.relay.seen("UploadPart", bucket=self.bucket)), 6)
+        parts = self.relay.seen("UploadPart", bucket=self.bucket)
+        self.assertEqual(len(parts), 6 if self.completes_on_condition else 0)
         self.assertPlain("plain", b"stays")
         self.assertEqual(self.records("probes/"), [])
 
@@ -178,6 +179,7 @@ class EncryptTests(ToolCase):
 
     def test_a_newer_write_at_any_step_is_never_overwritten(self):
         large = sample(6 * MIB)
+        last_step = "CompleteMultipartUpload" if self.completes_on_condition else "PutObject"
         rules, expected = [], {}
 
         def race(key, old, operation, when, new, s3, **arguments):
@@ -192,7 +194,7 @@ class EncryptTests(ToolCase):
                 race(f"{key}-before-read", b"old", "GetObject", before, b"new", s3)
                 race(f"{key}-before-write", b"old", "PutObject", before, b"new", s3)
                 race(f"{key}-same-content", b"same", "GetObject", after, b"same", s3)
-                race(f"{key}-completing", large, "CompleteMultipartUpload", before, b"new", s3)
+                race(f"{key}-completing", large, last_step, before, b"new", s3)
             self.plant(key := f"acme/{mode}-deleted", b"old")
             delete = before(lambda key=key: self.store.s3.delete_object(**self.at(key)))
             rules.append(self.relay.on("PutObject", delete, key=key))
