@@ -14,7 +14,6 @@ from s3shield import ranges
 from s3shield.core.commands import CommandError
 from s3shield.core.http.messages import Body, BytesBody, GeneratedBody, Headers, TransportError
 from s3shield.credentials import Caller, Tenants
-from s3shield.custody import too_busy
 from s3shield.envelope import Envelope
 from s3shield.errors import S3Error
 from s3shield.modes.base import ChosenPart, Misfit
@@ -93,7 +92,10 @@ class Encrypter:
                 detail = f"encrypted, but the store did not keep its ACL: {original.grants}"
                 return Written("failed", detail, envelope, size, versioned)
             return Written("encrypted", f"for {envelope.tenant}", envelope, size, versioned)
-        raise too_busy()
+        raise CommandError(
+            "it keeps being overwritten, or the store refuses If-Match here, as Ceph 16 does in a"
+            " versioned bucket"
+        )
 
     async def _outlived(self, listed: Location) -> bool:
         """Whether a `null` version is still there, as it is once versioning has been turned on."""

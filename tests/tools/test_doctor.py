@@ -28,10 +28,8 @@ class DoctorTests(ToolCase):
         # The tests' own certificate is short-lived.
         if found.get("listener-tls") == "warn":
             del found["listener-tls"]
-        if not self.completes_on_condition and "in parts" in str(
-            self.checks.get("conditional-writes")
-        ):
-            del found["conditional-writes"]
+        if self.store.name == "ceph" and self.relay.manners is not careless:
+            found.pop("conditional-writes", None)
         return found
 
     def everything(self):

@@ -6,12 +6,13 @@ import struct
 import subprocess
 import termios
 from datetime import UTC, datetime, timedelta
+from unittest import SkipTest
 
 from tests.integration.case import MIB, sample
 from tests.support.processes import _command, environment
 from tests.support.relay_aws import Aws
 from tests.support.relay_ceph import ceph_quirks
-from tests.support.relay_faults import after, before, edit
+from tests.support.relay_faults import after, before, edit, fail
 from tests.support.relay_messages import put
 from tests.tools.case import AWKWARD, MODES, PARTS, ToolCase, results
 
@@ -132,6 +133,8 @@ class EncryptTests(ToolCase):
         self.assertIsNone(self.store.read(self.bucket, "acme/sse-c"))
 
     def test_it_keeps_the_lock_and_says_that_older_versions_remain(self):
+        if self.store.name == "ceph":
+            raise SkipTest("Ceph 16 refuses every If-Match on a write to a versioned bucket")
         self.bucket += "-locked"
         self.store.s3.create_bucket(Bucket=self.bucket, ObjectLockEnabledForBucket=True)
         lock = {
@@ -207,6 +210,14 @@ class EncryptTests(ToolCase):
             self.assertEncrypted(key, data)
             self.assertEqual(self.head(key)["Metadata"], {"by": "rival"})
         self.assertNotIn("Uploads", self.store.s3.list_multipart_uploads(Bucket=self.bucket))
+
+    def test_a_condition_that_never_holds_is_reported_and_changes_nothing(self):
+        self.plant(key := "acme/sse-c", b"data")
+        self.relay.on("PutObject", fail(412, "PreconditionFailed"), key=key, times=None)
+        self.assertIn(
+            "refuses If-Match", self.command("scan", self.url, "--encrypt", status=1).stdout
+        )
+        self.assertPlain(key, b"data")
 
     def test_it_refuses_a_store_that_ignores_if_match(self):
         self.alone(ignores_if_match, start=False)
