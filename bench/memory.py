@@ -1,0 +1,84 @@
+"""Peak memory and disk use while large objects pass through. Each workload runs once."""
+
+import os
+import re
+import time
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import suppress
+from pathlib import Path
+
+from bench.load import MIB
+from bench.subjects import MODES, serving
+
+RANGED = "16 ranged readers of multipart objects"
+SLOW_BYTES_PER_SECOND = 100 * MIB
+STALL_SECONDS = 2
+
+
+def run(bench):
+    for name in bench.chosen(MODES):
+        with serving(name, access_log=os.devnull) as (proxy, bucket):
+            # A tenant's first write puts its key on disk.
+            bucket.send(bucket.put("first", 1))
+            _transfers(bench, name, proxy, bucket)
+            if name == "envelope":
+                _ranged(bench, name, proxy, bucket)
+
+
+def _transfers(bench, name, proxy, bucket):
+    size = bench.pick(2048, 64) * MIB
+    put, get = bucket.put("huge", size), bucket.get("huge", size)
+    for workload, action in {
+        "Upload": lambda: bucket.send(put),
+        "Download": lambda: bucket.send(get),
+        "Download to a slow reader": lambda: bucket.send(get, _slowly()),
+    }.items():
+        bench.measure(workload, name, proxy, _watching_disk(proxy, action), size=size, units=1)
+
+
+def _ranged(bench, name, proxy, bucket):
+    parts, part_size = bench.pick(50, 2), 8 * MIB
+    for key in "ab":
+        bucket.multipart(key, parts, part_size)
+    half = parts * part_size // 2
+    ranges = [bucket.get(key, half, step * half // 8 + 1) for key in "ab" for step in range(8)]
+    action = _watching_disk(proxy, lambda: bucket.drive(ranges, 16))
+    bench.measure(RANGED, name, proxy, action, size=16 * half, units=16)
+
+
+def _slowly():
+    """Stalls at first, then reads more slowly than the store sends."""
+    start = time.monotonic() + STALL_SECONDS
+
+    def pace(size):
+        if (ahead := start + size / SLOW_BYTES_PER_SECOND - time.monotonic()) > 0.01:
+            time.sleep(ahead)
+
+    return pace
+
+
+def _watching_disk(proxy, action):
+    """Open files are sampled too, because write_bytes does not see a file on tmpfs."""
+    process = Path(f"/proc/{proxy.child.pid}")
+
+    def written():
+        return int(re.search(r"^write_bytes: (\d+)", (process / "io").read_text(), re.M)[1])
+
+    def files():
+        found = set()
+        for descriptor in (process / "fd").iterdir():
+            with suppress(FileNotFoundError):
+                if descriptor.is_file():
+                    found.add(os.readlink(descriptor))
+        return found
+
+    def watched():
+        before, usual, seen = written(), files(), set()
+        with ThreadPoolExecutor(1) as pool:
+            transfer = pool.submit(action)
+            while wait([transfer], timeout=0.05).not_done:
+                seen |= files()
+        transfer.result()
+        return {"disk_bytes": written() - before, "new_files": len(seen - usual)}
+
+    return watched

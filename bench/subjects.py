@@ -1,0 +1,96 @@
+"""The servers under test. Each has a `port` and a `child`, and speaks TLS on both sides."""
+
+from contextlib import contextmanager
+
+from attrs import frozen
+
+from bench.bucket import Bucket
+from tests.support import pki
+from tests.support.processes import Child, free_port, run, scratch
+from tests.support.proxy import CATCH_ALL, Proxy
+from tests.support.s3 import OWNER
+from tests.support.seaweed import seaweed
+from tests.support.vitals import admin_listen
+
+MODES = ("sse-c", "envelope")
+S3_SUBJECTS = ("store", "nginx", "rclone", *MODES)
+
+NGINX = """
+daemon off; master_process off; pid nginx.pid; error_log stderr;
+events {{ worker_connections 1024; }}
+http {{
+  access_log {access_log};
+  client_body_temp_path tmp; proxy_temp_path tmp;
+  fastcgi_temp_path tmp; uwsgi_temp_path tmp; scgi_temp_path tmp;
+  client_max_body_size 0; client_body_buffer_size 64k; keepalive_requests 100000000;
+  ssl_protocols TLSv1.3; ssl_certificate {leaf.certificate}; ssl_certificate_key {leaf.private_key};
+  {upstream}
+  server {{ listen 127.0.0.1:{port} ssl; location / {{ {location} }} }}
+}}
+"""
+UPSTREAM = "upstream store {{ server 127.0.0.1:{}; keepalive 32; keepalive_requests 100000000; }}"
+RELAY = """
+proxy_pass https://store; proxy_http_version 1.1;
+proxy_set_header Host $http_host; proxy_set_header Connection "";
+proxy_buffering off; proxy_request_buffering off; proxy_buffer_size 64k; proxy_buffers 4 64k;
+proxy_ssl_protocols TLSv1.3; proxy_ssl_verify on; proxy_ssl_name localhost;
+proxy_ssl_trusted_certificate {};
+"""
+
+
+@frozen
+class Server:
+    port: int
+    child: Child
+
+
+def nginx(store=None):
+    """One process, which relays to `store` or else gives empty replies."""
+    directory, port = scratch("nginx"), free_port()
+    config = NGINX.format(
+        port=port,
+        leaf=pki.loopback(),
+        access_log="access.log" if store else "off",
+        upstream=UPSTREAM.format(store.port) if store else "",
+        location=RELAY.format(store.ca_file) if store else "return 200;",
+    )
+    (directory / "nginx.conf").write_text(config)
+    argv = ["nginx", "-p", directory, "-c", "nginx.conf", "-e", "stderr"]
+    return Server(port, Child(argv, port=port))
+
+
+def rclone(store, bucket):
+    port, leaf, config = free_port(), pki.loopback(), scratch("rclone") / "rclone.conf"
+    config.write_text(
+        f"[store]\ntype = s3\nprovider = SeaweedFS\nendpoint = {store.endpoint}\n"
+        f"access_key_id = {OWNER.access_key}\nsecret_access_key = {OWNER.secret_key}\n"
+        f"no_check_bucket = true\n[crypt]\ntype = crypt\nremote = store:{bucket}\n"
+        f"password = {run(['rclone', 'obscure', 'benchmark']).stdout}"
+    )
+    command = ["rclone", "--config", config, "--ca-cert", store.ca_file]
+    command += ["--cache-dir", config.parent]
+    # It serves each folder as a bucket, and a folder exists only with a file in it.
+    run([*command, "rcat", f"crypt:{bucket}/seed"], input="seed")
+    command += ["serve", "s3", "crypt:", "--verbose", "--addr", f"127.0.0.1:{port}"]
+    command += ["--cert", leaf.certificate, "--key", leaf.private_key]
+    command += ["--auth-key", f"{OWNER.access_key},{OWNER.secret_key}"]
+    return Server(port, Child(command, port=port))
+
+
+@contextmanager
+def serving(name, mapping=CATCH_ALL, store=None, **config):
+    """One of S3_SUBJECTS, and a new bucket behind it. `config` is for our proxy."""
+    store = store or seaweed()
+    bucket = store.bucket("bench")
+    if name in MODES:
+        config = {"access_log": "access.log", **config}
+        server = Proxy(mapping, via=store, mode=name, admin_listen=admin_listen(), **config)
+    elif name == "rclone":
+        server = rclone(store, bucket)
+    else:
+        server = nginx(store) if name == "nginx" else store
+    try:
+        yield server, Bucket(server.port, bucket)
+    finally:
+        if server is not store and server.child:
+            server.child.stop()

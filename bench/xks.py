@@ -1,0 +1,93 @@
+"""XKS Encrypt with an integrity value, on one worker with its audit log, beside nginx.
+
+Every answer that Python reads has its integrity value recomputed. Under wrk an answer is checked
+for its status, its length and the presence of that value.
+"""
+
+import json
+import time
+from base64 import b64decode
+from hashlib import sha256
+
+from bench.load import Exchange, drive, once, summary, wrk
+from bench.subjects import nginx
+from tests.support.openbao import openbao
+from tests.support.softhsm import softhsm
+from tests.support.xks import LOCAL, PREFIX, Xks, b64, body, signed_headers
+
+PROVIDERS = {
+    "local": lambda: LOCAL,
+    "softhsm": lambda: softhsm().provider_config(),
+    "openbao": lambda: openbao().provider_config(),
+}
+QUOTA = 1800
+FLAT_OUT, AT_QUOTA = "Flat out, 16 connections", f"{QUOTA:,} a second"
+PLAINTEXT, AAD = b"p" * 64, b"a" * 256
+INTEGRITY = "ciphertextDataIntegrityValue"
+
+
+def _intact(answer):
+    if answer.status != 200:
+        return False
+    fields = {name: b64decode(value) for name, value in json.loads(answer.body).items()}
+    names = ("ciphertextMetadata", "initializationVector", "ciphertext", "authenticationTag")
+    digest = sha256(AAD + b"".join(fields.get(name, b"") for name in names)).digest()
+    return fields[INTEGRITY] == digest and len(fields["ciphertext"]) == len(PLAINTEXT)
+
+
+def _encrypt(port):
+    target = f"{PREFIX}/kms/xks/v1/keys/bench/encrypt"
+    data = body(
+        plaintext=b64(PLAINTEXT),
+        additionalAuthenticatedData=b64(AAD),
+        ciphertextDataIntegrityValueAlgorithm="SHA_256",
+    )
+    headers = signed_headers(f"127.0.0.1:{port}", target, data) | {"content-length": len(data)}
+    return Exchange("POST", target, headers, _intact, [data])
+
+
+def run(bench):
+    if bench.chosen(["nginx"]):
+        server, seconds = nginx(), bench.pick(4, 2)
+        empty = Exchange("GET", "/", {"host": "127.0.0.1"}, check=None)
+        for _ in range(bench.options.runs):
+            bench.measure(
+                FLAT_OUT, "nginx", server, lambda: wrk(server.port, empty, seconds, size=0)
+            )
+        server.child.stop()
+    for name in bench.chosen(PROVIDERS):
+        server = Xks(PROVIDERS[name](), start=False)
+        server.keys("create", "bench")
+        server.start()
+        for _ in range(bench.options.runs):
+            _encryptions(bench, name, server)
+        server.stop()
+    if bench.chosen(["local"]):
+        _handshakes(bench)
+
+
+def _encryptions(bench, name, server):
+    port, request, seconds = server.port, _encrypt(server.port), bench.pick(4, 2)
+    expected = {"size": once(port, request).size, "containing": INTEGRITY.encode()}
+    bench.measure(FLAT_OUT, name, server, lambda: wrk(port, request, seconds, **expected))
+    requests = [request] * QUOTA * (bench.pick(10, 1) if name == "local" else bench.pick(3, 1))
+    bench.measure(AT_QUOTA, name, server, lambda: drive(port, requests, 32, rate=QUOTA))
+
+
+def _handshakes(bench):
+    """No session is resumed. The client takes turns with the server, so the rate is a floor."""
+    server = Xks(mtls=True, start=False)
+    server.keys("create", "bench")
+    server.start()
+
+    def connect_and_encrypt(request):
+        began = time.monotonic()
+        once(server.port, request, leaf=server.client_leaf)
+        return time.monotonic() - began
+
+    def action():
+        return summary(map(connect_and_encrypt, [_encrypt(server.port)] * bench.pick(500, 50)))
+
+    for _ in range(bench.options.runs):
+        bench.measure("Full mTLS handshake and one Encrypt", "local", server, action)
+    server.stop()
