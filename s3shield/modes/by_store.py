@@ -1,11 +1,13 @@
 """`sse-c` mode, where the store encrypts with a key that we send. Without a key, a plain object."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from xml.etree.ElementTree import Element
 
 from attrs import field, frozen
 
-from s3shield.core.http.messages import Headers, Response
+from s3shield import s3xml
+from s3shield.core.http.messages import BodyTooLarge, Headers, Response
 from s3shield.envelope import MARKER_HEADER, DataKey, Envelope
 from s3shield.errors import not_implemented
 from s3shield.modes.base import ChosenPart, Completion, Misfit, Protection
@@ -20,6 +22,7 @@ from s3shield.uploads import Upload
 
 # AWS and SeaweedFS answer a wrong key with 403, Ceph with 400. All answer a missing one with 400.
 _WRONG_KEY = (400, 403)
+_MAX_ATTRIBUTES = 1 << 20
 
 
 @frozen
@@ -71,11 +74,12 @@ class ByStore(Protection):
 
     async def attributes(self, call: Call) -> tuple[Headers, Element]:
         response = await self._keyed(call).send("GET")
-        if "accept-ranges" in response.headers:
-            # The store does not know the operation, and has answered with the object.
-            response.body.close()
-            raise not_implemented("The store does not support GetObjectAttributes.")
-        return response.headers, await call.result(response)
+        with suppress(BodyTooLarge, s3xml.MalformedXML):
+            root = s3xml.parse(await response.body.read_all(_MAX_ATTRIBUTES))
+            if root.tag.startswith("GetObjectAttributes"):
+                return response.headers, root
+        # A store that does not know the operation answers with the object.
+        raise not_implemented("The store does not support GetObjectAttributes.")
 
     async def put_part(self, call: Call, upload: Upload, number: int, payload: Payload) -> Response:
         if upload.algorithm and not payload.algorithm:
