@@ -14,6 +14,7 @@ from tests.support.proxy import CATCH_ALL, MAPPING_KEY, TENANT_FOLDERS, Proxy
 from tests.support.relay import Relay
 from tests.support.relay_aws import Aws
 from tests.support.relay_faults import before
+from tests.support.relay_messages import Answer
 from tests.support.s3 import OWNER, User, customer_key
 
 APP = User("APP", "known-only-to-the-proxy")
@@ -72,6 +73,19 @@ class Authentication(ProxyCase):
         [call] = self.relay.seen("PutObject", bucket=self.bucket)
         self.assertEqual([name for name in sent if name in call.headers], ["x-custom"])
         self.assertIn("x-custom", call.headers["authorization"])
+
+    def test_select_gets_the_objects_key(self):
+        self.put("acme/x")
+        self.relay.on(
+            None, lambda *_: Answer(200, body=b"events"), when=lambda c: "select" in c.query
+        )
+        answer = send(self.proxy, "POST", f"/{self.bucket}/acme/x?select&select-type=2", b"<q/>")
+        self.assertEqual(answer.data, b"events")
+        put, select = self.relay.seen(
+            bucket=self.bucket, when=lambda c: c.method in ("PUT", "POST")
+        )
+        name = "x-amz-server-side-encryption-customer-key"
+        self.assertEqual((select.headers[name], select.body), (put.headers[name], b"<q/>"))
 
     def test_signed_again_for_the_clients_region(self):
         relay = Relay(Aws(regions={self.bucket: "eu-west-1"}))
