@@ -56,6 +56,7 @@ def main():
             failed.append(section)
     rows = bench.rows()
     print(*report.tables(rows), sep="\n")
+    print("\nEach means per request, or per part of a multipart upload. CPU is the subject's own.")
     if options.quick:
         print("\nThis was a quick run: its sizes are too small to judge the targets by.")
     results = [

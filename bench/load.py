@@ -155,4 +155,4 @@ def wrk(port, exchange, seconds, *, size, containing=b"", connections=16):
     result = json.loads(run(argv, cwd=directory).stdout.splitlines()[-1])
     if (failures := result.pop("failures")) or not result["requests"]:
         raise WrongAnswer(f"{exchange.target}: {failures} failures, {result['requests']} answers")
-    return result
+    return result | {"abandoned": connections}  # each has a request in flight at the end

@@ -85,7 +85,8 @@ class Bench:
         else:
             figures |= {"cpu_us": cpu / units * 1e6, "per_second": units / seconds}
         figures["peak_mib"] = memory(server, "VmHWM") / MIB
-        figures |= {name: (count - calls[name]) / units for name, count in _calls(server).items()}
+        sent = units + figures.pop("abandoned", 0)
+        figures |= {name: (count - calls[name]) / sent for name, count in _calls(server).items()}
         self.record(workload, subject, figures)
 
     def record(self, workload, subject, figures):

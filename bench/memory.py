@@ -33,7 +33,8 @@ def _transfers(bench, name, proxy, bucket):
         "Download": lambda: bucket.send(get),
         "Download to a slow reader": lambda: bucket.send(get, _slowly()),
     }.items():
-        bench.measure(workload, name, proxy, _watching_disk(proxy, action), size=size, units=1)
+        label = f"{workload}, {size // MIB:,} MiB"
+        bench.measure(label, name, proxy, _watching_disk(proxy, action), size=size, units=1)
 
 
 def _ranged(bench, name, proxy, bucket):

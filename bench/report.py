@@ -79,8 +79,8 @@ def _bounds(section, workload, subject):
             yield "cpu_s_per_gib", (workload, "nginx"), le, 1.5
         elif workload == s3.HOT_GET:
             yield "cpu_us", (workload, "rclone"), lt, 1
-            # wrk does not count the 16 requests that are in flight when it stops.
-            yield "store_calls", None, le, 1.05
+            # The counter includes the journal's work in the background.
+            yield "store_calls", None, le, 1.01
     elif (section, workload, subject) == ("xks", xks.FLAT_OUT, "local"):
         yield "per_second", (workload, "nginx"), ge, 0.15
     elif (section, workload, subject) == ("xks", xks.AT_QUOTA, "local"):
