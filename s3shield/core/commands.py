@@ -88,5 +88,5 @@ def _report(prog: str, failure: Failure) -> int:
     elif isinstance(error, ConfigError | CommandError | KeyFailure | TransportError | OSError):
         print(f"{prog}: {error}", file=sys.stderr)
     else:
-        failure.printTraceback(sys.stderr)
+        failure.printTraceback(sys.stderr)  # type: ignore[no-untyped-call]
     return 2 if isinstance(error, ConfigError) else 1

@@ -23,7 +23,7 @@ def check_endpoint(reactor: Any, key: str, description: str) -> None:
     if kind == "systemd":
         return  # Parsing one takes the socket, which is there only when systemd starts us.
     try:
-        endpoint = serverFromString(reactor, description)
+        endpoint = _endpoint(reactor, description)
         if not 0 <= getattr(endpoint, "_port", 0) < 1 << 16:
             raise ValueError
     except Exception:
@@ -40,7 +40,7 @@ class Listener:
         activated = description.lower().startswith("systemd:")
         factory.noisy = False
         try:
-            port: Any = await serverFromString(reactor, description).listen(factory)
+            port: Any = await _endpoint(reactor, description).listen(factory)
         except CannotListenError as error:
             reason = getattr(error.socketError, "strerror", None) or error.socketError
             raise CannotListen(f"cannot listen on {description}: {reason}") from None
@@ -84,3 +84,7 @@ class Listener:
             self._port.socket.close()
         else:
             await self._port.stopListening()
+
+
+def _endpoint(reactor: Any, description: str) -> Any:
+    return serverFromString(reactor, description)  # type: ignore[no-untyped-call]

@@ -190,7 +190,7 @@ class Supervisor:
 
     async def stop(self) -> None:
         for keeper in self._keepers:
-            keeper.addErrback(lambda failure: failure.trap(CancelledError)).cancel()
+            keeper.addErrback(Failure.trap, CancelledError).cancel()
         self._signal_all("TERM")
         if self._listener is not None:
             await self._listener.close()
