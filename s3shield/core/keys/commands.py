@@ -12,6 +12,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from twisted.internet.task import deferLater
 from twisted.internet.threads import deferToThreadPool
 
 from s3shield.core.commands import CommandError, Subparsers
@@ -19,7 +20,7 @@ from s3shield.core.keys.config import KeysConfig
 from s3shield.core.keys.keyring import Keyring
 from s3shield.core.keys.keystore import Keystore, Restored
 from s3shield.core.keys.local import LocalConfig
-from s3shield.core.keys.provider import KeyFailure, KeyInfo, KeyProvider, Unsupported
+from s3shield.core.keys.provider import BOTH_WAYS, KeyFailure, KeyInfo, KeyProvider, Unsupported
 
 Command = Callable[[Any, KeysConfig, Namespace], Awaitable[int]]
 
@@ -66,7 +67,7 @@ def registrar(load_keys: Callable[[Path], KeysConfig]) -> Callable[[Subparsers],
 
 def _usage(text: str) -> frozenset[str]:
     usage = frozenset(word.strip() for word in text.upper().split(","))
-    if usage != {"NONE"} and not usage <= {"ENCRYPT", "DECRYPT"}:
+    if usage != {"NONE"} and not usage <= BOTH_WAYS:
         raise ArgumentTypeError("choose encrypt,decrypt or encrypt or decrypt or none")
     return usage - {"NONE"}
 
@@ -93,7 +94,7 @@ async def _change(reactor: Any, config: KeysConfig, args: Namespace) -> int:
     home = args.provider or Keyring(reactor, config).route(args.name)
     async with _started(reactor, config, home) as provider:
         if args.action == "create":
-            usage = KeyInfo(args.name).usage if args.usage is None else args.usage
+            usage = BOTH_WAYS if args.usage is None else args.usage
             done = "created" if await provider.create(args.name, usage) else "exists"
         elif args.action == "rotate":
             await provider.rotate(args.name)
@@ -102,12 +103,15 @@ async def _change(reactor: Any, config: KeysConfig, args: Namespace) -> int:
             await provider.set_enabled(args.name, args.action == "enable")
             done = f"{args.action}d"
         key = await provider.describe(args.name)
+    if args.action != "create":
+        # So that running services have the change by the time it is reported.
+        await deferLater(reactor, provider.lag_seconds)
     row = _row(home, key)
     if args.json:
         print(json.dumps({**row, "result": done}))
     else:
         print(f"{done}: {_shown(key.name)} ({home}, version {key.version}, {_cells(row)[3]})")
-    if done == "exists" and args.usage not in (None, key.usage & {"ENCRYPT", "DECRYPT"}):
+    if done == "exists" and args.usage not in (None, key.usage & BOTH_WAYS):
         raise CommandError("the key already exists with another usage, and was not changed")
     return 0
 
@@ -176,11 +180,12 @@ def _local(config: KeysConfig, wanted: str | None) -> LocalConfig:
 async def _back_up(reactor: Any, config: KeysConfig, args: Namespace) -> int:
     local = _local(config, args.provider)
 
-    def back_up() -> int:
+    def back_up() -> tuple[int, list[tuple[str, int]]]:
         Keystore(local.path, local.secret_file).back_up(args.file)
-        return len(Keystore(args.file, local.secret_file).list_keys())
+        backup = Keystore(args.file, local.secret_file)
+        return len(backup.list_keys()), backup.damaged_versions()
 
-    count = await deferToThreadPool(reactor, reactor.getThreadPool(), back_up)
+    count, damaged = await deferToThreadPool(reactor, reactor.getThreadPool(), back_up)
     report = {"backup": str(args.file), "keys": count, "secret_file": str(local.secret_file)}
     print(
         json.dumps(report)
@@ -188,7 +193,13 @@ async def _back_up(reactor: Any, config: KeysConfig, args: Namespace) -> int:
         else f"Wrote {count} keys to {args.file}.\nThe backup is useless without the secret file "
         f"{local.secret_file}, which is not in it: keep a copy of that too, in another place."
     )
-    return 0
+    _report_damage(damaged, "in the keystore; restore it from an earlier backup")
+    return 1 if damaged else 0
+
+
+def _report_damage(versions: list[tuple[str, int]], where: str) -> None:
+    for name, version in versions:
+        print(f"{_shown(name)} version {version} is damaged {where}.", file=sys.stderr)
 
 
 async def _restore(reactor: Any, config: KeysConfig, args: Namespace) -> int:
@@ -210,4 +221,5 @@ async def _restore(reactor: Any, config: KeysConfig, args: Namespace) -> int:
                 f"Not restored: {_shown(name)} version {version} is a different key in the "
                 "keystore. Keep the backup: data written under its key needs it."
             )
-    return 1 if done.conflicts else 0
+    _report_damage(done.damaged, "in this backup, and was left out")
+    return 1 if done.conflicts or done.damaged else 0

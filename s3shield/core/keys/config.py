@@ -8,6 +8,7 @@ from attrs.validators import ge, gt
 from s3shield.core.keys.aws_kms import AwsKmsConfig
 from s3shield.core.keys.kmip import KmipConfig
 from s3shield.core.keys.local import LocalConfig
+from s3shield.core.keys.patterns import Patterns, covers
 from s3shield.core.keys.pkcs11 import Pkcs11Config
 from s3shield.core.keys.static import StaticConfig
 from s3shield.core.keys.tsp import TspConfig
@@ -49,11 +50,20 @@ class KeysConfig:
                 'with several providers, routes must say which keeps which keys: routes { "*" = '
                 f"{next(iter(self.providers))} }}"
             )
-        for route in self.ordered_routes():
+        routes = self.ordered_routes()
+        patterns = Patterns(route.pattern for route in routes)
+        for route in routes:
             if route.provider not in self.providers:
                 raise ValueError(
                     f"the route {route.pattern!r} names the provider {route.provider!r}, but the "
                     f"providers are: {', '.join(self.providers)}"
+                )
+            # Such a route would quietly leave a tenant's keys with the wrong key manager.
+            first = routes[patterns.first_match(route.pattern) or 0]
+            if first.provider != route.provider and covers(first.pattern, route.pattern):
+                raise ValueError(
+                    f"the route {route.pattern!r} would never be taken, because the first match "
+                    f"wins: put it before {first.pattern!r}"
                 )
 
     def ordered_routes(self) -> tuple[Route, ...]:

@@ -3,7 +3,7 @@
 Everything here blocks; `local` calls it from threads. Each call is one transaction on a fresh
 connection, so a file that was replaced or removed is noticed. The rollback journal, unlike WAL,
 leaves all committed keys in the one file. New files are written whole and then linked into place,
-so a crash or a race leaves either no file or a complete one. Key versions are only ever added.
+so a crash or a race leaves either no file or a complete one. No intact key is ever removed.
 """
 
 import base64
@@ -62,6 +62,8 @@ class Restored:
     present: int = 0
     # Versions that the keystore and the backup both have, with different key material.
     conflicts: list[tuple[str, int]] = Factory(list)
+    # Versions that cannot be read in the backup.
+    damaged: list[tuple[str, int]] = Factory(list)
 
 
 class Keystore:
@@ -152,8 +154,13 @@ class Keystore:
         with _explained(f"cannot write the backup {destination}"):
             _publish(destination, copy)
 
+    def damaged_versions(self) -> list[tuple[str, int]]:
+        with self._transaction() as db:
+            rows = db.execute("SELECT name, version, sealed FROM versions").fetchall()
+        return [(_text(n), v) for n, v, sealed in rows if not self._intact(_text(n), v, sealed)]
+
     def restore(self, backup: "Keystore") -> Restored:
-        """Add the keys and versions that only `backup` has, all or none. Change nothing else."""
+        """Add the versions that only `backup` has intact, in one commit. Change nothing else."""
         with backup._transaction() as source:
             rows = source.execute("""SELECT name, enabled, usage, version, sealed
                 FROM keys JOIN versions USING (name)""").fetchall()
@@ -161,18 +168,26 @@ class Keystore:
         with self._transaction("IMMEDIATE") as db:
             for raw_name, enabled, usage, version, sealed in rows:
                 name = _text(raw_name)
-                material = backup.unseal(name, version, sealed)
-                query = "SELECT sealed FROM versions WHERE name = ? AND version = ?"
-                ours = db.execute(query, [raw_name, version]).fetchone()
-                if ours is None:
+                this = "FROM versions WHERE name = ? AND version = ?"
+                row = db.execute(f"SELECT sealed {this}", [raw_name, version]).fetchone()
+                ours = row and self._intact(name, version, row[0])
+                if not (theirs := backup._intact(name, version, sealed)):
+                    outcome.damaged.append((name, version))
+                elif not ours:
+                    db.execute(f"DELETE {this}", [raw_name, version])
                     db.execute(_ADD_KEY, [raw_name, enabled, usage])
-                    self._add_version(db, name, version, material)
+                    self._add_version(db, name, version, theirs)
                     outcome.added += 1
-                elif compare_digest(self.unseal(name, version, ours[0]), material):
+                elif compare_digest(ours, theirs):
                     outcome.present += 1
                 else:
                     outcome.conflicts.append((name, version))
         return outcome
+
+    def _intact(self, name: str, version: int, sealed: bytes) -> bytes | None:
+        with suppress(ProviderUnavailable):
+            return self.unseal(name, version, sealed)
+        return None
 
     def _add_version(self, db: sqlite3.Connection, name: str, version: int, key: bytes) -> None:
         iv = os.urandom(IV_BYTES)

@@ -9,6 +9,7 @@ import os
 import re
 from contextlib import suppress
 from enum import IntEnum
+from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -29,6 +30,7 @@ from s3shield.core.keys.kmip_ttlv import (
 )
 from s3shield.core.keys.names import spell
 from s3shield.core.keys.provider import (
+    BOTH_WAYS,
     CallContext,
     InvalidCiphertext,
     KeyDisabled,
@@ -40,7 +42,7 @@ from s3shield.core.keys.provider import (
     Unsupported,
 )
 from s3shield.core.keys.remote_wrapping import associated_data, damaged, pack, unpack
-from s3shield.core.keys.wrapping import require_usable
+from s3shield.core.keys.wrapping import prove_sound, require_usable
 from s3shield.core.secret import Secret
 from s3shield.core.tls import ClientTLS
 
@@ -114,6 +116,7 @@ class KmipProvider(KeyProvider):
         self._connections = connections
         self._header = header
         self._creating = DeferredLock()
+        self._known_sound = False
 
     async def stop(self) -> None:
         await self._connections.close()
@@ -121,9 +124,7 @@ class KmipProvider(KeyProvider):
     async def describe(self, name: str) -> KeyInfo:
         return (await self._locate(name))[1]
 
-    async def create(
-        self, name: str, usage: frozenset[str] = frozenset({"ENCRYPT", "DECRYPT"})
-    ) -> bool:
+    async def create(self, name: str, usage: frozenset[str] = BOTH_WAYS) -> bool:
         mask = sum(_USAGE_BITS[use] for use in usage)
         template = structure(
             Tag.TEMPLATE_ATTRIBUTE,
@@ -148,24 +149,36 @@ class KmipProvider(KeyProvider):
     async def wrap(self, name: str, data_key: bytes, context: CallContext) -> bytes:
         key_id, key = await self._locate(name)
         require_usable(key, "ENCRYPT", "DECRYPT")
+        aad = associated_data(name)
+        wrapped = await self._encrypt(key_id, data_key, aad)
+        if not self._known_sound:
+            await prove_sound(partial(self._decrypt, wrapped, key_id), aad, data_key)
+            self._known_sound = True
+        return wrapped
+
+    async def unwrap(self, name: str, wrapped: bytes, context: CallContext) -> bytes:
+        current_id, key = await self._locate(name)
+        require_usable(key)
+        return await self._decrypt(wrapped, current_id, associated_data(name))
+
+    async def _encrypt(self, key_id: bytes, data_key: bytes, aad: bytes) -> bytes:
         iv = os.urandom(IV_BYTES)
-        answer = await self._call(Operation.ENCRYPT, _gcm_request(name, key_id, iv, data_key))
+        answer = await self._call(Operation.ENCRYPT, _gcm_request(key_id, iv, data_key, aad))
         iv = (answer.get(Tag.IV) or Item(iv)).value
         return pack(iv, answer[Tag.DATA].value, answer[Tag.AUTHENTICATION_TAG].value, key_id)
 
-    async def unwrap(self, name: str, wrapped: bytes, context: CallContext) -> bytes:
+    async def _decrypt(self, wrapped: bytes, current_id: bytes, aad: bytes) -> bytes:
         iv, ciphertext, tag, key_id = unpack(wrapped)
         if not (key_id and key_id.isascii()):
             raise damaged()
-        require_usable(await self.describe(name))
-        request = _gcm_request(name, key_id, iv, ciphertext)
+        request = _gcm_request(key_id, iv, ciphertext, aad)
         try:
             answer = await self._call(
                 Operation.DECRYPT, request, byte_string(Tag.AUTHENTICATION_TAG, tag)
             )
         except _GeneralFailure:
             # KMIP has no word for a wrong tag. If the server can still encrypt, that was it.
-            await self.new_data_key(name, context)
+            await self._encrypt(current_id, new_key(), aad)
             raise InvalidCiphertext("the wrapped key is not valid for this key") from None
         if len(answer[Tag.DATA].value) != KEY_BYTES:
             raise malformed()
@@ -246,11 +259,11 @@ def _key(key_id: bytes) -> bytes:
     return text(Tag.UNIQUE_IDENTIFIER, key_id)
 
 
-def _gcm_request(name: str, key_id: bytes, iv: bytes, data: bytes) -> bytes:
+def _gcm_request(key_id: bytes, iv: bytes, data: bytes, aad: bytes) -> bytes:
     return (
         _key(key_id)
         + _AES_GCM
         + byte_string(Tag.DATA, data)
         + byte_string(Tag.IV, iv)
-        + byte_string(Tag.ADDITIONAL_DATA, associated_data(name))
+        + byte_string(Tag.ADDITIONAL_DATA, aad)
     )

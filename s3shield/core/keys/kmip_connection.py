@@ -10,7 +10,7 @@ from twisted.python.failure import Failure
 from s3shield.core.keys.answers import malformed
 from s3shield.core.keys.kmip_ttlv import HEADER_BYTES, message_length
 from s3shield.core.keys.provider import KeyFailure
-from s3shield.core.keys.remote import MAX_ANSWER_BYTES, too_slow, unreachable
+from s3shield.core.keys.remote import MAX_ANSWER_BYTES, within
 from s3shield.core.tls import ClientTLS
 
 IDLE_CONNECTIONS = 8
@@ -72,13 +72,7 @@ class KmipConnections:
         self._closed = False
 
     async def exchange(self, message: bytes) -> bytes:
-        asking = Deferred.fromCoroutine(self._exchange(message))
-        try:
-            return await asking.addTimeout(self._timeout_seconds, self._reactor, too_slow)
-        except KeyFailure:
-            raise
-        except Exception as error:
-            raise unreachable(error) from None
+        return await within(self._reactor, self._timeout_seconds, self._exchange(message))
 
     async def close(self) -> None:
         self._closed = True

@@ -1,7 +1,7 @@
 """The `local` provider: keys in an encrypted file on this machine, used from memory.
 
 A key is read from the keystore at its first use. Using any key starts a background check for
-changes a few times a second, and memory that has gone unchecked for nearly a second is not used
+changes a few times a second, and memory that has gone unchecked for half a second is not used
 until a check succeeds. So there is no timer, and a keystore that cannot be read fails closed.
 One thread does all the reading, so that answers arrive in the order the file gave them.
 """
@@ -18,14 +18,16 @@ from twisted.python.failure import Failure
 from s3shield.core.cache import Cache
 from s3shield.core.crypto import seal, unseal
 from s3shield.core.keys.keystore import Keystore, StoredKey
-from s3shield.core.keys.provider import InvalidCiphertext, KeyFailure, KeyInfo, Sealed
+from s3shield.core.keys.provider import BOTH_WAYS, InvalidCiphertext, KeyFailure, KeyInfo, Sealed
 from s3shield.core.keys.threads import OneThread
 from s3shield.core.keys.wrapping import WrappingCipher, require_usable
 
 T = TypeVar("T")
 
 _CHECK_SECONDS = 0.1
-_TRUST_SECONDS = 0.8
+_TRUST_SECONDS = 0.5
+# Long enough for the file to be swapped for an older copy, and that changed until it looks newer.
+_FORGET_SECONDS = 3
 _KEYS_IN_MEMORY = 100_000
 # A ready cipher weighs several times what its sealed key does.
 _CIPHERS_IN_MEMORY = 4096
@@ -49,6 +51,7 @@ class LocalConfig:
 class LocalProvider(WrappingCipher):
     vendor = "s3shield"
     model = "s3shield local keystore"
+    lag_seconds = _TRUST_SECONDS
 
     def __init__(self, reactor: Any, config: LocalConfig) -> None:
         self._reactor = reactor
@@ -87,9 +90,7 @@ class LocalProvider(WrappingCipher):
     async def list_keys(self) -> list[KeyInfo]:
         return await self._reader.run(self._store.list_keys)
 
-    async def create(
-        self, name: str, usage: frozenset[str] = frozenset({"ENCRYPT", "DECRYPT"})
-    ) -> bool:
+    async def create(self, name: str, usage: frozenset[str] = BOTH_WAYS) -> bool:
         made: Deferred[bool] = Deferred()
         self._to_create.append((KeyInfo(name, usage=usage), made))
         if len(self._to_create) == 1:
@@ -137,8 +138,8 @@ class LocalProvider(WrappingCipher):
     async def _check(self) -> None:
         asked_at = self._reactor.seconds()
         last, names = await self._reader.run(self._store.changes, self._last_change)
-        if self._last_change is not None and last < self._last_change:
-            # An older copy of the file was put in its place.
+        if last < (self._last_change or 0) or not self._checked_within(_FORGET_SECONDS):
+            # Nothing may be encrypted under a key that the file no longer holds.
             self._keys = Cache(self._reactor, _KEYS_IN_MEMORY)
         for name in names:
             self._keys.forget(name)

@@ -5,6 +5,11 @@ import re
 from collections.abc import Iterable
 
 
+def covers(wide: str, narrow: str) -> bool:
+    """True only if `wide` matches every name that `narrow` does."""
+    return narrow in Patterns([wide]) and not ("?" in wide and "*" in narrow)
+
+
 class Patterns:
     """An ordered list of patterns, each matching a whole name. Plain names cost one look-up."""
 

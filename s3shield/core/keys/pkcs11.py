@@ -15,7 +15,7 @@ from twisted.logger import Logger
 from s3shield.core.config import ConfigError
 from s3shield.core.keys.pkcs11_messages import Login, Misconfigured
 from s3shield.core.keys.pkcs11_pool import SessionPool
-from s3shield.core.keys.provider import KeyInfo, ProviderUnavailable, Sealed
+from s3shield.core.keys.provider import BOTH_WAYS, KeyInfo, ProviderUnavailable, Sealed
 from s3shield.core.keys.wrapping import WrappingCipher
 from s3shield.core.secret import Secret
 
@@ -48,6 +48,7 @@ class Pkcs11Config:
 class Pkcs11Provider(WrappingCipher):
     vendor = "PKCS#11"
     model = "HSM"
+    _known_sound = False
 
     def __init__(self, pool: SessionPool) -> None:
         self._pool = pool
@@ -71,9 +72,7 @@ class Pkcs11Provider(WrappingCipher):
     async def list_keys(self) -> list[KeyInfo]:
         return cast(list[KeyInfo], await self._pool.call("list_keys", seconds=LISTING_SECONDS))
 
-    async def create(
-        self, name: str, usage: frozenset[str] = frozenset({"ENCRYPT", "DECRYPT"})
-    ) -> bool:
+    async def create(self, name: str, usage: frozenset[str] = BOTH_WAYS) -> bool:
         return cast(bool, await self._change("create", name, usage))
 
     async def rotate(self, name: str) -> KeyInfo:

@@ -8,6 +8,8 @@ from abc import ABC, abstractmethod
 
 from attrs import field, frozen
 
+BOTH_WAYS = frozenset({"ENCRYPT", "DECRYPT"})
+
 
 class KeyFailure(Exception):
     """The message is safe to show to a client and to log."""
@@ -55,7 +57,7 @@ class KeyInfo:
     enabled: bool = True
     # As XKS names them: AES_256; ENCRYPT, DECRYPT, SIGN and so on.
     spec: str = "AES_256"
-    usage: frozenset[str] = frozenset({"ENCRYPT", "DECRYPT"})
+    usage: frozenset[str] = BOTH_WAYS
     version: int = 1
 
 
@@ -84,6 +86,8 @@ class KeyProvider(ABC):
 
     vendor: str
     model: str
+    # How long another process may go on using a key as it was before a change.
+    lag_seconds = 0.0
 
     async def start(self) -> None:  # noqa: B027
         """Raises if the provider can never work as configured."""
@@ -116,9 +120,7 @@ class KeyProvider(ABC):
     async def list_keys(self) -> list[KeyInfo]:
         raise Unsupported(f"{self.model} does not list its keys")
 
-    async def create(
-        self, name: str, usage: frozenset[str] = frozenset({"ENCRYPT", "DECRYPT"})
-    ) -> bool:
+    async def create(self, name: str, usage: frozenset[str] = BOTH_WAYS) -> bool:
         """Make the key unless it exists, even in a race. True if this call made it."""
         raise Unsupported(f"keys of {self.model} are created with its own tools")
 

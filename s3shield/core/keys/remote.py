@@ -7,11 +7,11 @@ bytes that were sent or received, since those hold keys.
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Coroutine, Mapping
 from contextlib import suppress
 from ipaddress import ip_address
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, NoReturn, TypeVar
 from urllib.parse import urlsplit
 from weakref import WeakSet
 
@@ -36,6 +36,8 @@ from s3shield.core.keys.provider import (
 from s3shield.core.keys.remote_plumbing import BytesProducer, Collector, Lease, QuietPool, abort
 from s3shield.core.secret import Secret
 from s3shield.core.tls import ClientTLS
+
+T = TypeVar("T")
 
 MAX_ANSWER_BYTES = 1 << 20
 
@@ -164,13 +166,7 @@ class JsonService:
             self._pool.closeCachedConnections()
             return await self._exchange(method, url, headers, body, limit)
 
-        asking = Deferred.fromCoroutine(ask())
-        try:
-            return await asking.addTimeout(self._timeout_seconds, self._reactor, too_slow)
-        except KeyFailure:
-            raise
-        except Exception as error:
-            raise unreachable(error) from None
+        return await within(self._reactor, self._timeout_seconds, ask())
 
     def _url(self, path: str) -> str:
         return self._base_url.rstrip("/") + path if path else self._base_url
@@ -202,12 +198,22 @@ class JsonService:
         await self._pool.closeCachedConnections()
 
 
+async def within(clock: Any, seconds: float, call: Coroutine[Any, Any, T]) -> T:
+    """The result of a call over the network, with any fault or delay as a `KeyFailure`."""
+    try:
+        return await Deferred.fromCoroutine(call).addTimeout(seconds, clock, too_slow)
+    except KeyFailure:
+        raise
+    except Exception as error:
+        raise _unreachable(error) from None
+
+
 def too_slow(result: object, seconds: float) -> NoReturn:
     """For `Deferred.addTimeout`."""
     raise ProviderTimeout(f"the key service did not answer within {seconds:g} s")
 
 
-def unreachable(error: BaseException) -> ProviderUnavailable:
+def _unreachable(error: BaseException) -> ProviderUnavailable:
     cause = _cause(error)
     detail = type(cause).__name__
     if isinstance(cause, SSL.Error):

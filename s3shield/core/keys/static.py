@@ -14,7 +14,7 @@ from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 
 from s3shield.core.crypto import KEY_BYTES, derive_key, name_bytes, seal, unseal
 from s3shield.core.keys.keystore import without_text_framing
-from s3shield.core.keys.provider import InvalidCiphertext, KeyFailure, KeyInfo, Sealed
+from s3shield.core.keys.provider import BOTH_WAYS, InvalidCiphertext, KeyFailure, KeyInfo, Sealed
 from s3shield.core.keys.wrapping import WrappingCipher
 from s3shield.core.secret import Secret
 
@@ -74,9 +74,7 @@ class StaticProvider(WrappingCipher):
     async def describe(self, name: str) -> KeyInfo:
         return KeyInfo(name, version=self._version)
 
-    async def create(
-        self, name: str, usage: frozenset[str] = frozenset({"ENCRYPT", "DECRYPT"})
-    ) -> bool:
+    async def create(self, name: str, usage: frozenset[str] = BOTH_WAYS) -> bool:
         return False
 
     async def encrypt(self, name: str, plaintext: bytes, aad: bytes, version: int) -> Sealed:

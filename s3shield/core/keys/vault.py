@@ -17,6 +17,7 @@ from s3shield.core.crypto import IV_BYTES, TAG_BYTES
 from s3shield.core.keys.answers import encode, find, http_failure, malformed, pick, pick_bytes
 from s3shield.core.keys.names import read_spelling, spell
 from s3shield.core.keys.provider import (
+    BOTH_WAYS,
     InvalidCiphertext,
     KeyDisabled,
     KeyFailure,
@@ -30,8 +31,6 @@ from s3shield.core.keys.provider import (
 from s3shield.core.keys.remote import MAX_ANSWER_BYTES, RemoteConfig
 from s3shield.core.keys.vault_session import AppRole, VaultSession
 from s3shield.core.keys.wrapping import WrappingCipher
-
-BOTH_WAYS = frozenset({"ENCRYPT", "DECRYPT"})
 
 _VALID_NAME = re.compile(r"\w([\w.-]*\w)?", re.ASCII)
 _SPECS = {"aes256-gcm96": "AES_256", "aes128-gcm96": "AES_128"}
@@ -86,6 +85,7 @@ def transit_name(name: str) -> str:
 class VaultProvider(WrappingCipher):
     vendor = "HashiCorp Vault or OpenBao"
     model = "Transit"
+    _known_sound = False
 
     def __init__(self, session: VaultSession, mount: str) -> None:
         self._session = session

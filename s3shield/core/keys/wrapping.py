@@ -8,6 +8,10 @@ on the same key can open or forge a wrapped key.
 
 import hashlib
 import struct
+from collections.abc import Awaitable, Callable
+from contextlib import suppress
+from functools import partial
+from hmac import compare_digest
 
 from s3shield.core.crypto import KEY_BYTES, TAG_BYTES, name_bytes, new_key
 from s3shield.core.keys.provider import (
@@ -37,6 +41,24 @@ def require_usable(key: KeyInfo, *operations: str) -> None:
             raise KeyUsageDenied(f"the key {key.name!r} may not {operation.lower()}")
 
 
+async def prove_sound(
+    decrypt: Callable[[bytes], Awaitable[bytes]], aad: bytes, data_key: bytes
+) -> None:
+    """Raise unless a key that was just wrapped opens with its associated data, and only with that.
+
+    A server that ignores associated data, as Vault did before 1.13, seems to work until it is
+    upgraded. Then nothing that it wrapped opens any more.
+    """
+    opened = b""
+    with suppress(InvalidCiphertext):
+        opened = await decrypt(aad)
+    if not compare_digest(opened, data_key):
+        raise Unsupported("the key manager cannot decrypt what it encrypted")
+    with suppress(InvalidCiphertext):
+        await decrypt(aad[:-1] + bytes([aad[-1] ^ 1]))
+        raise Unsupported("the key manager ignores associated data")
+
+
 def _associated_data(name: str, version: int) -> bytes:
     digest = hashlib.sha256(name_bytes(name)).digest()
     return b"\xff\xffs3shield data key" + _HEADER.pack(_FORMAT, version) + digest
@@ -53,6 +75,9 @@ def _parse(wrapped: bytes) -> Sealed | None:
 class WrappingCipher(CipherProvider):
     """Subclasses supply `describe`, `encrypt` and `decrypt`."""
 
+    # False where the AES-GCM is someone else's, until the first wrap has put it to the test.
+    _known_sound = True
+
     async def new_data_key(self, name: str, context: CallContext) -> tuple[bytes, bytes]:
         data_key = new_key()
         return data_key, await self.wrap(name, data_key, context)
@@ -63,9 +88,11 @@ class WrappingCipher(CipherProvider):
         key = await self.describe(name)
         # Data stored under a key that cannot decrypt would be lost as it was written.
         require_usable(key, "ENCRYPT", "DECRYPT")
-        sealed = await self.encrypt(
-            name, data_key, _associated_data(name, key.version), key.version
-        )
+        aad = _associated_data(name, key.version)
+        sealed = await self.encrypt(name, data_key, aad, key.version)
+        if not self._known_sound:
+            await prove_sound(partial(self.decrypt, name, sealed), aad, data_key)
+            self._known_sound = True
         return _HEADER.pack(_FORMAT, key.version) + sealed.iv + sealed.ciphertext + sealed.tag
 
     async def unwrap(self, name: str, wrapped: bytes, context: CallContext) -> bytes:

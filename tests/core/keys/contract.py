@@ -20,6 +20,7 @@ from s3shield.core.keys.provider import (
     KeyNotFound,
     KeyRefused,
     KeyUsageDenied,
+    Unsupported,
 )
 from tests.support.processes import ROOT, scratch
 
@@ -213,6 +214,23 @@ class Ciphering:
         for changed, aad in [*attempts, (sealed, b"aae"), (sealed, b"")]:
             with self.raises(InvalidCiphertext):
                 await self.provider.decrypt("acme", changed, aad)
+
+
+class Distrusting:
+    """For a `CipherProvider` whose AES-GCM is done elsewhere."""
+
+    async def test_nothing_is_wrapped_by_a_key_manager_that_ignores_associated_data(self):
+        encrypt, decrypt = self.provider.encrypt, self.provider.decrypt
+        self.provider.encrypt = lambda name, text, aad, version: encrypt(name, text, b"", version)
+        with self.raises(Unsupported, "cannot decrypt what it encrypted"):
+            await self.new_key()
+        self.provider.decrypt = lambda name, sealed, aad: decrypt(name, sealed, b"")
+        with self.raises(Unsupported, "ignores associated data"):
+            await self.new_key()
+        del self.provider.encrypt, self.provider.decrypt
+        await self.new_key()
+        self.provider.decrypt = lambda *arguments: self.fail("one proof is enough")
+        await self.new_key()
 
 
 class Managing:

@@ -1,18 +1,29 @@
 import json
+import sqlite3
 from argparse import ArgumentParser
-from contextlib import redirect_stderr, redirect_stdout
+from contextlib import closing, redirect_stderr, redirect_stdout
+from functools import cache
 from io import StringIO
 
+from cryptography.hazmat.primitives.kdf.scrypt import Scrypt
 from twisted.internet import reactor
 from twisted.trial.unittest import TestCase
 
 from s3shield.core.commands import CommandError
 from s3shield.core.config import load
+from s3shield.core.keys import keystore
 from s3shield.core.keys.commands import registrar
 from s3shield.core.keys.config import KeysConfig
 from s3shield.core.keys.keystore import Keystore, KeystoreUnusable
+from s3shield.core.keys.local import LocalProvider
 from s3shield.core.keys.provider import KeyNotFound
 from tests.support.processes import scratch
+
+
+@cache
+class RememberingScrypt:
+    def __init__(self, *arguments, **cost):
+        self.derive = cache(lambda secret: Scrypt(*arguments, **cost).derive(secret))
 
 
 class CommandTests(TestCase):
@@ -23,6 +34,9 @@ class CommandTests(TestCase):
         self.config.write_text(
             "providers.local { type = local, path = keys.db, secret-file = keys.secret }\n"
         )
+        # Every command stretches the secret again, which takes most of its time.
+        self.patch(keystore, "Scrypt", RememberingScrypt)
+        self.no_waiting = self.patch(LocalProvider, "lag_seconds", 0)
 
     async def keys(self, action, *arguments, status=0):
         parser = ArgumentParser()
@@ -50,6 +64,32 @@ class CommandTests(TestCase):
         row = (await self.keys("list")).splitlines()[1]
         self.assertEqual(row.split(), ["a", "local", "2", "disabled", "encrypt,decrypt"])
         self.assertIs(json.loads(await self.keys("enable", "--json", "a"))["enabled"], True)
+
+    async def test_a_running_service_has_a_change_when_the_command_ends(self):
+        self.no_waiting.restore()
+        await self.keys("create", "a")
+        running = load(KeysConfig, self.config).providers["local"].build(reactor)
+        self.addCleanup(running.stop)
+        await running.start()
+        self.assertTrue((await running.describe("a")).enabled)
+        await self.keys("disable", "a")
+        self.assertFalse((await running.describe("a")).enabled)
+
+    async def test_damage_is_reported_by_backup_and_mended_by_restore(self):
+        def damage(path, name):
+            with closing(sqlite3.connect(path)) as db, db:
+                db.execute("UPDATE versions SET sealed = zeroblob(60) WHERE name = ?", [name])
+
+        await self.keys("create", "a")
+        await self.keys("create", "b")
+        await self.keys("backup", self.backup)
+        before = self.material()
+        damage(self.path, b"b")
+        report = await self.keys("backup", self.directory / "later", status=1)
+        self.assertIn("b version 1 is damaged", report)
+        damage(self.backup, b"a")
+        self.assertIn("a version 1 is damaged", await self.keys("restore", self.backup, status=1))
+        self.assertEqual(self.material(), before)
 
     async def test_usage(self):
         usages = {"none": [], "decrypt": ["decrypt"], "encrypt,decrypt": ["encrypt", "decrypt"]}

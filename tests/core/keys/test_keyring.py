@@ -1,3 +1,5 @@
+import sys
+
 from prometheus_client import REGISTRY, generate_latest
 from twisted.internet.defer import Deferred
 from twisted.internet.task import Clock
@@ -50,12 +52,19 @@ class RouteTests(KeyringCase):
 
     def test_routes_are_ordered_in_both_forms(self):
         for routes in (
-            'routes { "eu.*" = one, "eu.acme" = two, "us.acme" = one, "*" = two }',
-            'routes = [{ pattern = "eu.*", provider = one }, { pattern = eu.acme, provider = two },'
+            'routes { "eu.*" = one, "*.corp" = two, "us.acme" = one, "*" = two }',
+            'routes = [{ pattern = "eu.*", provider = one },'
+            '{ pattern = "*.corp", provider = two },'
             '{ pattern = us.acme, provider = one }, { pattern = "*", provider = two }]',
         ):
-            homes = map(self.load(routes).route, ["eu.acme", "us.acme", "eu-acme", "eu.\n"])
+            homes = map(self.load(routes).route, ["eu.corp", "us.acme", "eu-acme", "eu.\n"])
             self.assertEqual(list(homes), ["one", "one", "two", "one"])
+
+    def test_a_route_that_an_earlier_one_hides_is_a_config_error(self):
+        for wide, narrow in [("*", "bank-*"), ("*", "bank"), ("b*", "ba?k*"), ("ban?", "bank")]:
+            hidden = f'routes {{ "{wide}" = one, "{narrow}" = two }}'
+            self.assertIn("never be taken", str(self.assertRaises(ConfigError, self.load, hidden)))
+        self.assertEqual(self.load('routes { "a?" = one, "a*" = two }').route("abc"), "two")
 
     def test_an_unrouted_name_has_no_key(self):
         self.assertRaises(KeyNotFound, self.load("routes { a = one }").route, "ab")
@@ -150,13 +159,14 @@ class CacheTests(KeyringCase):
 
 class SlowProviderTests(KeyringCase):
     def test_a_slow_tenant_has_few_calls_in_flight_and_delays_no_other(self):
-        keyring = self.keyring(calls_per_tenant=4)
+        # More than the stack could hold, if each call started the next.
+        keyring, crowd = self.keyring(calls_per_tenant=4), sys.getrecursionlimit()
         self.kms.slow.add("slow")
-        waiting = [begin(keyring.new_data_key("slow", WHO)) for _ in range(2000)]
+        waiting = [begin(keyring.new_data_key("slow", WHO)) for _ in range(crowd)]
         self.assertEqual(len(self.kms.held), 4)
         self.now(keyring.new_data_key("quick", WHO))
         self.kms.release()
-        self.assertEqual(len({self.successResultOf(each) for each in waiting}), 2000)
+        self.assertEqual(len({self.successResultOf(each) for each in waiting}), crowd)
 
     def test_every_call_times_out_and_those_still_queued_are_never_made(self):
         keyring = self.keyring(calls_per_tenant=1, timeout_seconds=2)

@@ -5,6 +5,7 @@ from kmip.core.factories.attributes import AttributeFactory
 from kmip.pie.objects import SymmetricKey
 from twisted.trial.unittest import SynchronousTestCase
 
+from s3shield.core.keys import kmip
 from s3shield.core.keys.kmip_ttlv import Item, Tag, byte_string, integer, structure
 from s3shield.core.keys.provider import (
     KeyDisabled,
@@ -76,6 +77,12 @@ class KmipTests(Wrapping, Revoking, LimitingUsage, ProviderCase):
         # The server chooses identifiers, so the fixture's own is replaced.
         wrapped = bytes.fromhex(fixture["wrapped"]).removesuffix(b"1") + key_id.encode()
         self.assertEqual((await self.unwrap(wrapped, fixture["tenant"])).hex(), fixture["data-key"])
+
+    async def test_nothing_is_wrapped_by_a_server_that_ignores_associated_data(self):
+        request = kmip._gcm_request
+        self.patch(kmip, "_gcm_request", lambda *given: request(*given[:-1], b"always the same"))
+        with self.raises(Unsupported, "ignores associated data"):
+            await self.new_key()
 
     async def test_unfit_keys_are_refused(self):
         self.create_with_pykmip("short", bits=128)

@@ -229,6 +229,16 @@ class FreshnessTests(LocalCase):
         self.clock.advance(1)
         self.assertEqual((await provider.describe("a")).version, 1)
 
+    async def test_nor_one_that_was_changed_until_it_looks_newer_while_we_were_idle(self):
+        provider, _, _ = await self.in_use()
+        older = self.path.read_bytes()
+        await provider.rotate("a")
+        self.assertEqual((await provider.describe("a")).version, 2)
+        self.path.write_bytes(older)
+        self.store().create(KeyInfo("b"), KeyInfo("c"))
+        self.clock.advance(3)
+        self.assertEqual((await provider.describe("a")).version, 1)
+
 
 class ProcessTests(LocalCase):
     def start_writers(self, processes, keys):

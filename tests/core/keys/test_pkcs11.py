@@ -20,6 +20,7 @@ from s3shield.core.keys.provider import (
 )
 from tests.core.keys.contract import (
     Ciphering,
+    Distrusting,
     LimitingUsage,
     Managing,
     ProviderCase,
@@ -51,7 +52,9 @@ def on_token(hsm, code):
     return run([sys.executable, "-c", opening + code], env=hsm.environment).stdout.strip()
 
 
-class ContractTests(Wrapping, Revoking, Ciphering, Managing, LimitingUsage, ProviderCase):
+class ContractTests(
+    Wrapping, Revoking, Ciphering, Distrusting, Managing, LimitingUsage, ProviderCase
+):
     async def block(self):
         self.hsm = softhsm()
         return self.hsm.provider_config() | {"sessions": 1}

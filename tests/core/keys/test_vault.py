@@ -16,6 +16,7 @@ from s3shield.core.keys.vault import transit_name
 from tests.core.keys.contract import (
     CONTEXT,
     Ciphering,
+    Distrusting,
     Managing,
     ProviderCase,
     Revoking,
@@ -30,7 +31,7 @@ from tests.support.processes import scratch
 _numbers = count()
 
 
-class VaultTests(Wrapping, Revoking, Ciphering, Managing, ProviderCase):
+class VaultTests(Wrapping, Revoking, Ciphering, Distrusting, Managing, ProviderCase):
     async def block(self):
         return openbao().provider_config()
 
