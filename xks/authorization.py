@@ -35,6 +35,9 @@ class RuleConfig:
                     "GenerateDataKey, use metadata.kmsOperation"
                 )
 
+    def matches_everything(self) -> bool:
+        return "*" in self.keys and "*" in self.operations and not self.metadata
+
 
 class Question(NamedTuple):
     route: Route

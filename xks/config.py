@@ -40,6 +40,14 @@ class StoreConfig:
             raise ValueError("credentials is empty; `xks credentials` makes a pair")
         if len({credential.access_key for credential in self.credentials}) < len(self.credentials):
             raise ValueError("two credentials have the same access-key")
+        allows_all = False
+        for rule in self.rules or ():
+            if allows_all and rule.effect == "deny":
+                raise ValueError(
+                    "a deny rule after one that allows everything would never apply, because the "
+                    "first match decides: move it up"
+                )
+            allows_all |= rule.effect == "allow" and rule.matches_everything()
         for pattern in self.keys:
             if not routing.is_key_id(pattern.replace("*", "x").replace("?", "x")):
                 raise ValueError(

@@ -47,7 +47,9 @@ class Credential:
         }
 
 
-def authenticate(request: Request, body: bytes, secret_keys: Mapping[str, Secret], now: float) -> str:
+def authenticate(
+    request: Request, body: bytes, secret_keys: Mapping[str, Secret], now: float
+) -> str:
     """The access key that signed the request."""
     try:
         signature = Signature.from_headers(request.headers)

@@ -95,7 +95,7 @@ class Health:
         self._budget_seconds = budget_seconds
         self._lanes = Lanes(clock, width=1)
         self._findings: dict[str, _Finding] = {}
-        self._proven: set[str] = set()
+        self._checks_aad: dict[str, bool] = {}
         self._loop = LoopingCall(self._check_all)
         self._loop.clock = clock
 
@@ -113,6 +113,11 @@ class Health:
 
     def is_test_key(self, key_id: str) -> bool:
         return key_id.lower() == self._config.key.lower()
+
+    def require_fit(self, name: str) -> None:
+        """For a key manager that was away at the start, and so could not be refused then."""
+        if self._checks_aad.get(name) is False:
+            raise XksError(Error.INTERNAL, "The key manager ignores associated data.")
 
     def can_serve(self) -> bool:
         return any(self._status(name) != Status.UNAVAILABLE for name in self._providers)
@@ -171,13 +176,14 @@ class Health:
             answer = await operations.encrypt(keys, key, request)
             if (seconds := self._clock.seconds() - started) <= self._budget_seconds:
                 break
-        if name not in self._proven:
+        if not self._checks_aad.get(name):
             other_aad = request.aad[:-1] + bytes([request.aad[-1] ^ 1])
             with suppress(InvalidCiphertext):
                 forged = DecryptRequest(Ciphertext.parse(answer), other_aad)
                 await operations.decrypt(keys, key, forged)
+                self._checks_aad[name] = False
                 raise Unsupported("it ignores associated data")
-            self._proven.add(name)
+            self._checks_aad[name] = True
         status = Status.ACTIVE if seconds <= self._budget_seconds else Status.DEGRADED
         return status, f"a round trip took {seconds * 1000:.0f} ms"
 

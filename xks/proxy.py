@@ -173,6 +173,7 @@ class XksProxy:
         if key_id not in store.keys or self._health.is_test_key(key_id):
             raise KeyNotFound(f"there is no key named {key_id!r}")
         provider = record["provider"] = self._keyring.route(key_id)
+        self._health.require_fit(provider)
         keys = self._providers[provider]
         if operation is Operation.ENCRYPT:
             plain = EncryptRequest.parse(document)

@@ -50,6 +50,9 @@ class RuleTests(ClockedCase):
         for rule in ({"operations": "decrypt"}, {"keys": []}, {"metadata": {"a": []}}):
             rules = [{"effect": "deny", **rule}]
             self.assertRaises(ConfigError, config, stores=[STORE | {"rules": rules}])
+        rules = [{"effect": "allow"}, {"effect": "deny", "operations": "Decrypt"}]
+        self.assertRaisesRegex(ConfigError, "move it up", config, stores=[STORE | {"rules": rules}])
+        self.assertEqual(len(config(stores=[STORE | {"rules": rules[::-1]}]).stores[0].rules), 2)
 
 
 class Decider(Resource):

@@ -94,8 +94,22 @@ class HealthTests(ClockedCase):
         tsp = {"type": "tsp", "url": "http://127.0.0.1:1", "api-key": "k"}
         with self.assertRaisesRegex(ConfigError, "'main' cannot serve XKS"):
             tap.build(config(keys={"providers": {"main": tsp}}), reactor, Worker())
+        self.ignore_associated_data()
+        with self.assertRaisesRegex(ConfigError, "ignores associated data"):
+            await self.start()
+
+    async def test_a_provider_found_unfit_after_the_start_serves_nothing_until_it_is_fit(self):
+        self.ignore_associated_data()
+        self.kms.failure = ProviderUnavailable()
+        await self.start()
+        self.kms.failure = None
+        self.clock.advance(15)
+        await self.refuses("500 Internal", "keys/k/encrypt", plaintext="")
+        del self.kms.encrypt, self.kms.decrypt
+        self.clock.advance(15)
+        await self.ok("keys/k/encrypt", plaintext="")
+
+    def ignore_associated_data(self):
         encrypt, decrypt = self.kms.encrypt, self.kms.decrypt
         self.kms.encrypt = lambda name, text, aad, version: encrypt(name, text, b"", version)
         self.kms.decrypt = lambda name, sealed, aad: decrypt(name, sealed, b"")
-        with self.assertRaisesRegex(ConfigError, "ignores associated data"):
-            await self.start()
