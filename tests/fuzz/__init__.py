@@ -21,13 +21,18 @@ def targets():
     return wire.TARGETS | stored.TARGETS | documents.TARGETS
 
 
+class StillWaiting(Exception):
+    pass
+
+
 def finish(coroutine):
     """The result of a coroutine that never has to wait."""
     try:
         coroutine.send(None)
     except StopIteration as stop:
         return stop.value
-    raise AssertionError("it waited")
+    coroutine.close()
+    raise StillWaiting
 
 
 def pieces(data, size):

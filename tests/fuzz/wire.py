@@ -5,6 +5,7 @@ parser. And no change to a signed request is accepted unless it leaves the meani
 """
 
 import re
+from contextlib import suppress
 from datetime import UTC, datetime
 from hashlib import sha256
 from unittest.mock import patch
@@ -19,9 +20,9 @@ from urllib3 import encode_multipart_formdata
 from s3shield import aws_chunked
 from s3shield.authenticate import Authenticator
 from s3shield.core.http.incoming import RequestParser
-from s3shield.core.http.messages import Request
+from s3shield.core.http.messages import ClientGone, Request
 from s3shield.errors import S3Error
-from tests.fuzz import Target, finish, pieces
+from tests.fuzz import StillWaiting, Target, finish, pieces
 from tests.support import signed
 from tests.support.signed import ALICE, Pieces
 
@@ -44,6 +45,21 @@ def _requests(data, size):
     return [(m.method, m.target, m.headers, finish(m.body.read_all(len(data)))) for m in whole]
 
 
+def _bodies_as_they_arrive(data):
+    """Read after every byte, and after every feed of nothing, which half a TLS record makes."""
+    parser, bodies = RequestParser(1 << 16, 1000, lambda: None), []
+    for piece in pieces(data, 1):
+        for fed in piece, b"":
+            parser.feed(fed)
+            bodies += [b""] * (len(parser.messages) - len(bodies))
+            body = parser.messages[-1].body if bodies else None
+            with suppress(StillWaiting, ClientGone):
+                while body and (read := finish(body.read())):
+                    bodies[-1] += read
+                assert not body or body.complete, "a clean end came early"
+    return bodies
+
+
 def _requests_by_h11(data):
     """It stops at what h11 refuses: to be stricter than another parser is no fault of either."""
     while data := data.lstrip(b"\r\n"):
@@ -63,6 +79,7 @@ def _requests_by_h11(data):
 def http(data):
     ours = _requests(data, len(data) or 1)
     assert ours == _requests(data, 1) == _requests(data, 7)
+    assert [body for *_, body in ours] == _bodies_as_they_arrive(data)[: len(ours)]
     for (method, target, headers, body), theirs in zip(ours, _requests_by_h11(data), strict=False):
         assert (method, target, body) == theirs
         assert not re.search("[\r\n\0]", "".join([target, *headers, *headers.values()]))

@@ -231,9 +231,14 @@ class Sweep(Rigged):
         breakage.post_form(s3, self.store.ca_file, self.bucket, key, data)
 
     def test_form(self):
-        self.sweep(self.overwriting(STREAMED, self.post))
+        def scenario():
+            self.bucket = self.store.bucket()  # Its first form costs a look-up of its region.
+            return self.overwriting(STREAMED, self.post)()
+
+        self.sweep(scenario)
 
     def test_form_that_goes_up_in_parts(self):
+        self.post(self.rig.clients[self.rig.patient], self.key(), MARK)
         self.sweep(self.overwriting(5 * MIB + CHUNK * 8, self.post), ["reset after applying"])
 
     def whole(self, s3, key, data):

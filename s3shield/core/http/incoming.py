@@ -58,7 +58,8 @@ class IncomingBody(Body):
         self.wake()
 
     def feed(self, piece: bytes) -> None:
-        if self._failure is None:
+        # Half a TLS record makes llhttp report an empty piece, which would be read as the end.
+        if piece and self._failure is None:
             self._pieces.append(piece)
             self.buffered += len(piece)
 
