@@ -32,7 +32,7 @@ lint: .venv/lint.extra .venv/test.extra
 	$(BIN)/lint-imports
 
 bench: .venv/test.extra .venv/bench.extra
-	@.ci/debian-packages nginx wrk
+	@.ci/debian-packages nginx wrk softhsm2 radosgw ceph-base ceph-mon ceph-osd
 	$(BIN)/python -m bench $(ARGS)
 
 soak: test-tools

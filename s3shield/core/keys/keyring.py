@@ -12,6 +12,7 @@ from typing import Any, TypeVar
 from attrs import define, frozen
 from prometheus_client import Counter
 from twisted.internet.defer import Deferred
+from twisted.internet.task import LoopingCall
 from twisted.python.failure import Failure
 
 from s3shield.core.cache import Cache
@@ -58,6 +59,9 @@ class Keyring:
         self._cache: Cache[tuple[str, WrappedKey], tuple[bytes, float]] = Cache(
             reactor, config.cache_entries, config.cache_seconds
         )
+        # So that an idle process does not hold data keys long after they have expired.
+        self._sweeper = LoopingCall(self._cache.sweep)
+        self._sweeper.clock = reactor
 
     async def start(self) -> None:
         for name, provider in self.providers.items():
@@ -69,8 +73,11 @@ class Keyring:
                     raise type(error)(f"key provider {name!r}: {error}") from None
                 raise
             self._started.append(provider)
+        self._sweeper.start(max(self._config.cache_seconds, 1), now=False)
 
     async def stop(self) -> None:
+        if self._sweeper.running:
+            self._sweeper.stop()
         while self._started:
             await self._started.pop().stop()
 

@@ -43,6 +43,17 @@ class KeyringCase(SynchronousTestCase):
         return result
 
 
+class IdleTests(KeyringCase):
+    def test_expired_data_keys_leave_memory(self):
+        keyring = self.keyring(cache_seconds=5)
+        self.now(keyring.start())
+        self.now(keyring.new_data_key("a", WHO))
+        self.assertEqual(len(keyring._cache), 1)
+        self.clock.advance(5)
+        self.assertEqual(len(keyring._cache), 0)
+        self.now(keyring.stop())
+
+
 class RouteTests(KeyringCase):
     def load(self, routes):
         path = scratch() / "keys.conf"
