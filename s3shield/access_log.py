@@ -1,6 +1,7 @@
 """One JSON line and a few metrics for each request. Never a header, a query or a body."""
 
 import time
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -42,8 +43,9 @@ class AccessLog:
     def answered(self, entry: Entry, response: Response) -> None:
         status = response.status
         answer_seconds = time.monotonic() - entry.started
-        REQUESTS.labels(entry.operation, status).inc()
-        SECONDS.labels(entry.operation).observe(answer_seconds)
+        count, duration = _meters(entry.operation, status)
+        count.inc()
+        duration.observe(answer_seconds)
 
         def finished(sent: int, failure: BaseException | None) -> None:
             IN_FLIGHT.dec()
@@ -68,6 +70,11 @@ class AccessLog:
             self.lines.write(record)
 
         response.on_finish = finished
+
+
+@cache
+def _meters(operation: str, status: int) -> tuple[Counter, Histogram]:
+    return REQUESTS.labels(operation, status), SECONDS.labels(operation)
 
 
 def _cause(failure: BaseException) -> str:

@@ -74,7 +74,7 @@ class Caller:
     def _allowed(self, tenant: str, patterns: tuple[str, ...]) -> bool:
         if tenant.startswith(BUCKET_KEY_PREFIX):
             return bool(patterns)
-        return any(fnmatchcase(tenant, pattern) for pattern in patterns)
+        return "*" in patterns or any(fnmatchcase(tenant, pattern) for pattern in patterns)
 
 
 ANONYMOUS = Caller("anonymous", None, Tenants(read=(), write=()))

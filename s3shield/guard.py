@@ -21,6 +21,8 @@ class Guard:
     records_prefix: str
 
     def covers(self, location: Location) -> bool:
+        if self.bucket.lower() not in location.path.lower():
+            return False
         for path in (location.path, normalized(location.path)):
             bucket, _, key = path.partition("/")
             if self.is_config_bucket(bucket) and (

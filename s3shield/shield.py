@@ -5,7 +5,7 @@ from typing import Any
 
 from attrs import evolve
 
-from s3shield import etags, headers
+from s3shield import etags, headers, tags
 from s3shield.bucket_defaults import BucketDefaults
 from s3shield.config import Config
 from s3shield.core.cache import Cache
@@ -113,7 +113,7 @@ class Shield:
         count = shown.get(headers.TAG_COUNT, "")
         if count.isdecimal() and protection.envelope and not self.config.expose_reserved_tags:
             del shown[headers.TAG_COUNT]
-            if (own := int(count) - len(self.reserved.of(protection.envelope))) > 0:
+            if (own := int(count) - tags.count(protection.envelope)) > 0:
                 shown[headers.TAG_COUNT] = str(own)
         return shown
 

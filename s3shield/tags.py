@@ -1,5 +1,6 @@
 """Object tags: the user's own, and the reserved ones that hold the key envelope. No I/O."""
 
+from functools import lru_cache
 from urllib.parse import parse_qsl, quote, urlencode
 from xml.etree.ElementTree import Element
 
@@ -88,7 +89,7 @@ class ReservedTags:
     def join(self, tags: Tags, envelope: Envelope | None) -> Tags:
         """The user's tags and the envelope's, if they fit now and when a seal has been added."""
         tags = self.without(tags)
-        needed = _tags_needed(envelope) if envelope else 0
+        needed = count(envelope) if envelope else 0
         if needed > MAX_RESERVED_TAGS:
             raise invalid_argument("The tenant id and its wrapped key do not fit in four tags.")
         require_room(tags, needed)
@@ -105,7 +106,9 @@ def require_room(tags: Tags, reserved: int) -> None:
         )
 
 
-def _tags_needed(envelope: Envelope) -> int:
+@lru_cache(maxsize=1024)
+def count(envelope: Envelope) -> int:
+    """How many tags the envelope takes, with the seal that it has or will have."""
     characters = len(envelope.encode())
     if envelope.mode == "envelope" and envelope.seal is None:
         characters += MULTIPART_SEAL_SIZE * 4 // 3

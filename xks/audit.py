@@ -8,14 +8,12 @@ and when too many wait the service refuses requests.
 """
 
 import fcntl
-import json
 import os
 import time
 from io import FileIO
 from pathlib import Path
 from typing import Any
 
-import orjson
 from attrs import frozen
 from prometheus_client import Counter
 from twisted.internet.defer import Deferred, DeferredLock
@@ -25,7 +23,7 @@ from twisted.logger import Logger
 from s3shield.core.config import ConfigError
 from s3shield.core.keys.threads import OneThread
 from s3shield.core.secret import Secret
-from s3shield.core.telemetry import standard_output
+from s3shield.core.telemetry import ascii_json, standard_output
 from xks import chain
 from xks.chain import Digest, Head, Line
 from xks.messages import MAX_BODY_BYTES, Document
@@ -146,10 +144,7 @@ class AuditLog:
             log.error("{count} audit records were never written", count=len(self._waiting))
 
     def write(self, record: Document) -> None:
-        data = orjson.dumps(record)
-        if not data.isascii():
-            # Some readers end a line at characters such as U+2028, and some terminals obey others.
-            data = json.dumps(record, separators=(",", ":")).encode()
+        data = ascii_json(record)
         self._waiting.append(data)
         self._backlog_bytes += len(data)
         self._schedule()

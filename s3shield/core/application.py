@@ -1,5 +1,6 @@
 """What a service gives the runtime, and how one process runs it behind an HTTP server."""
 
+import gc
 import signal
 from collections.abc import Callable
 from contextlib import suppress
@@ -86,6 +87,9 @@ class Server(Generic[C]):
     async def start(self) -> None:
         await self._application.start()
         self._started = True
+        # What is loaded by now lives for good, and the collector need not walk it again.
+        gc.freeze()
+        gc.set_threshold(5000)
 
     async def listen(self) -> None:
         self._listener = await Listener.open(self._reactor, self._config.listen, self._http)

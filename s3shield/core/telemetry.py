@@ -17,6 +17,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+import orjson
 from prometheus_client import Counter
 from twisted.internet.interfaces import IReactorTime
 from twisted.logger import ILogObserver, LogEvent, Logger, LogLevel, formatEventAsClassicLogText
@@ -25,14 +26,20 @@ from zope.interface import provider
 from s3shield.core.config import ConfigError
 
 QUEUE_BYTES = 8 << 20
-BATCH_SECONDS = 0.01
+BATCH_SECONDS = 0.05
 RETRY_SECONDS = 0.5
 FLUSH_SECONDS = 2.0
 WARNING_SECONDS = 60.0
 
 DROPPED = Counter("log_lines_dropped", "Log lines lost because the log was blocked or full")
 
-_encode = json.JSONEncoder(separators=(",", ":"), default=str).encode
+
+def ascii_json(record: Mapping[str, Any]) -> bytes:
+    """Some readers end a line at characters such as U+2028, and some terminals obey others."""
+    with suppress(TypeError):
+        if (data := orjson.dumps(record)).isascii() and b"\x7f" not in data:
+            return data
+    return json.dumps(record, separators=(",", ":"), default=str).encode()
 
 
 class LineWriter:
@@ -156,7 +163,7 @@ class JsonLog:
 
     def write(self, record: Mapping[str, Any]) -> bool:
         """False if the log is too far behind and the record was dropped."""
-        if self._writer.write(f"{_encode(record)}\n".encode()):
+        if self._writer.write(ascii_json(record) + b"\n"):
             return True
         if (now := self._reactor.seconds()) >= self._quiet_until:
             self._quiet_until = now + WARNING_SECONDS

@@ -5,6 +5,7 @@ that the row names. So the store cannot take it for an operation that we did not
 """
 
 from collections.abc import Awaitable, Callable
+from functools import cache
 from typing import NamedTuple
 
 from s3shield.core.http.messages import Response
@@ -95,19 +96,23 @@ def classify(request: S3Request) -> Operation:
         raise S3Error(405, "MethodNotAllowed", "S3 has no such method.")
     if "x-amz-write-offset-bytes" in request.headers:
         raise not_implemented("s3shield does not append to objects.")
-    present = {*request.query, COPY_SOURCE} if COPY_SOURCE in request.headers else request.query
-    table = ON_AN_OBJECT if request.key else ON_A_BUCKET if request.bucket else ON_THE_SERVICE
-    for operation in table:
-        if operation.method == request.method:
-            selectors = operation.selectors.split()
-            if all(name in present for name in selectors):
-                if request.query and (table is not ON_A_BUCKET or request.method == "POST"):
-                    _keep_only(request, {*selectors, *operation.parameters.split()})
-                return operation
+    about = "object" if request.key else "bucket" if request.bucket else "service"
+    present = {*request.query, COPY_SOURCE} if COPY_SOURCE in request.headers else {*request.query}
+    for selectors, operation in _rows(about, request.method):
+        if selectors <= present:
+            if request.query and (about != "bucket" or request.method == "POST"):
+                _keep_only(request, selectors.union(operation.parameters.split()))
+            return operation
     raise _unknown()
 
 
-def _keep_only(request: S3Request, names: set[str]) -> None:
+@cache
+def _rows(about: str, method: str) -> list[tuple[frozenset[str], Operation]]:
+    table = {"object": ON_AN_OBJECT, "bucket": ON_A_BUCKET, "service": ON_THE_SERVICE}[about]
+    return [(frozenset(row.selectors.split()), row) for row in table if row.method == method]
+
+
+def _keep_only(request: S3Request, names: frozenset[str]) -> None:
     for name in request.query.keys() - names:
         if name in _SELECTORS:
             raise invalid_argument(f"The parameter {name} does not go with the others.")
