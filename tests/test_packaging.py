@@ -19,7 +19,6 @@ from tests.support.s3 import OWNER
 
 CLEAN = bool(os.environ.get("S3SHIELD_TEST_CLEAN_INSTALL"))
 OFFLINE = [] if CLEAN else ["--no-deps", "--no-index", "--no-build-isolation"]
-OUTSIDE = {"PYTHONPATH": None}
 PIP = [sys.executable, "-m", "pip"]
 
 S3SHIELD_CONFIG = """
@@ -70,7 +69,7 @@ def install(requirement):
         [packages] = home.glob("lib/python*/site-packages")
         (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
     target = ["--python", home / "bin/python", "install", "--ignore-installed"]
-    run([*PIP, *target, *OFFLINE, requirement], env=OUTSIDE, cwd=home, timeout=900)
+    run([*PIP, *target, *OFFLINE, requirement], cwd=home, timeout=900)
     return home / "bin"
 
 
@@ -78,7 +77,7 @@ class Installed(SynchronousTestCase):
     def test_from_a_wheel(self):
         wheels = scratch("wheels")
         build = [*PIP, "wheel", "--no-deps", *OFFLINE, "--wheel-dir", wheels, repository()]
-        run(build, env=OUTSIDE, timeout=900)
+        run(build, timeout=900)
         self.check(install(next(wheels.glob("*.whl"))))
 
     def test_from_a_git_url(self):
@@ -86,7 +85,7 @@ class Installed(SynchronousTestCase):
 
     def check(self, bin):
         where = "import s3shield, xks; print(s3shield.__file__, xks.__file__, sep='\\n')"
-        for path in run([bin / "python", "-c", where], env=OUTSIDE, cwd=bin).stdout.splitlines():
+        for path in run([bin / "python", "-c", where], cwd=bin).stdout.splitlines():
             self.assertTrue(path.startswith(str(bin.parent)), path)
 
         proxy = Proxy(start=False)
@@ -97,11 +96,11 @@ class Installed(SynchronousTestCase):
         self.assertEqual(proxy.s3.get_object(**at)["Body"].read(), b"report")
         self.assertIsNone(proxy.store.read(*at.values()))
         listing = [bin / "s3shield", "keys", "list", "--config", proxy.config_path]
-        self.assertIn("acme", run(listing, env=OUTSIDE, cwd=bin).stdout)
+        self.assertIn("acme", run(listing, cwd=bin).stdout)
 
         service = xks.Xks(start=False)
         self.serve(bin, "xks", service, XKS_CONFIG.format(port=service.port, xks=xks))
-        run([bin / "xks", "keys", "create", "--config", service.config_path, "k"], env=OUTSIDE)
+        run([bin / "xks", "keys", "create", "--config", service.config_path, "k"])
         service.child.wait_until(lambda: service.call("keys/k/metadata")[0] == 200, "the key", 20)
 
     def serve(self, bin, name, service, config):
@@ -111,5 +110,5 @@ class Installed(SynchronousTestCase):
         shutil.copy(pki.authority().certificate, service.directory / "ca.pem")
         twistd = [bin / "python", (bin / "twistd") if CLEAN else require("twistd")]
         command = [*twistd, "-n", name, "--config", service.config_path]
-        service.child = Child(command, env=OUTSIDE, port=service.port)
+        service.child = Child(command, port=service.port)
         self.addCleanup(service.stop)

@@ -101,7 +101,8 @@ def wait_until(condition, what, seconds=60):
 
 def environment(extra=None):
     """Ours plus `extra`, in which None removes a variable."""
-    merged = {**os.environ, "PATH": SEARCH_PATH, **(extra or {})}
+    # Parallel trial exports its whole sys.path, which breaks programs that use another Python.
+    merged = {**os.environ, "PATH": SEARCH_PATH, "PYTHONPATH": None, **(extra or {})}
     return {name: str(value) for name, value in merged.items() if value is not None}
 
 
