@@ -12,6 +12,9 @@ from collections.abc import Callable
 from hashlib import sha256
 from typing import NamedTuple
 
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.hmac import HMAC
+
 from s3shield.core.secret import Secret
 
 MARK = b'{"audit":'
@@ -28,13 +31,12 @@ Digest = Callable[[bytes], bytes]
 def digester(secret: Secret | None) -> Digest:
     if secret is None:
         return lambda data: sha256(data).hexdigest().encode()
-    keyed = hmac.new(secret.reveal().encode(), digestmod="sha256")
+    keyed = HMAC(secret.reveal().encode(), SHA256())
 
     def digest(data: bytes) -> bytes:
-        # Not hmac.digest, which gives up the interpreter lock for every line.
         state = keyed.copy()
         state.update(data)
-        return state.hexdigest().encode()
+        return state.finalize().hex().encode()
 
     return digest
 

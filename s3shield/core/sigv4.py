@@ -14,6 +14,8 @@ from functools import lru_cache
 from hashlib import sha256
 
 from attrs import field, frozen
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.hmac import HMAC
 
 from s3shield.core import sigv4_canonical as canonical
 from s3shield.core.http.messages import Headers
@@ -69,8 +71,7 @@ class Scope:
             raise Malformed("The credential's date is not the date of the request.")
 
     def sign(self, secret_key: Secret, message: bytes) -> str:
-        key = _signing_key(secret_key.reveal(), str(self))
-        return hmac.digest(key, message, "sha256").hex()
+        return _mac(_signer(secret_key.reveal(), str(self)).copy(), message).hex()
 
 
 @frozen(kw_only=True)
@@ -269,11 +270,17 @@ def _format_timestamp(seconds: int) -> str:
 
 
 @lru_cache(maxsize=1024)
-def _signing_key(secret_key: str, scope: str) -> bytes:
+def _signer(secret_key: str, scope: str) -> HMAC:
+    """Keyed once and copied for each message, which is cheaper than keying it again."""
     key = f"AWS4{secret_key}".encode()
     for part in scope.split("/"):
-        key = hmac.digest(key, part.encode(), "sha256")
-    return key
+        key = _mac(HMAC(key, SHA256()), part.encode())
+    return HMAC(key, SHA256())
+
+
+def _mac(keyed: HMAC, message: bytes) -> bytes:
+    keyed.update(message)
+    return keyed.finalize()
 
 
 def _string_to_sign(timestamp: str, scope: Scope, *canonical_request: str) -> bytes:
