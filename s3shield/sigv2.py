@@ -4,11 +4,12 @@ It signs less than version 4 does, so a query parameter is accepted only if it i
 is signed, or all it can do is narrow a listing.
 """
 
-import hmac
 import re
 from base64 import b64encode
 
 from attrs import field, frozen
+from cryptography.hazmat.primitives.hashes import SHA1
+from cryptography.hazmat.primitives.hmac import HMAC
 
 from s3shield.addressing import Address
 from s3shield.core import sigv4
@@ -89,7 +90,9 @@ class Signature:
 
 
 def sign(secret_key: Secret, message: bytes) -> str:
-    return b64encode(hmac.digest(secret_key.reveal().encode(), message, "sha1")).decode()
+    mac = HMAC(secret_key.reveal().encode(), SHA1())
+    mac.update(message)
+    return b64encode(mac.finalize()).decode()
 
 
 def _paths(target: str, address: Address) -> list[str]:

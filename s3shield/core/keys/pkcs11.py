@@ -38,7 +38,7 @@ class Pkcs11Config:
 
     def build(self, reactor: Any) -> "Pkcs11Provider":
         if find_spec("pkcs11") is None:
-            raise ConfigError("the pkcs11 provider needs an extra: pip install 's3shield[pkcs11]'")
+            raise ConfigError("the pkcs11 provider needs an extra: pip install '.[pkcs11]'")
         login = Login(str(self.library), self.token_label, self.pin, self.iv)
         return Pkcs11Provider(
             SessionPool(reactor, login, self.environment, self.sessions, self.timeout_seconds)

@@ -225,5 +225,5 @@ class TokenTests(ProviderCase):
         with self.raises(ProviderUnavailable, "cannot be loaded"):
             await self.start(library=self.hsm.directory / "missing.so")
         self.patch(pkcs11, "find_spec", lambda name: None)
-        with self.raises(ConfigError, "s3shield[pkcs11]"):
+        with self.raises(ConfigError, "pip install '.[pkcs11]'"):
             await self.start()
