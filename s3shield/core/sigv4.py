@@ -126,17 +126,12 @@ class Signature:
         access_key, scope = parse_credential(credential)
         timestamp, signed_at = parse_date(date)
         scope.check_date(timestamp)
-        names = tuple(signed_headers.lower().split(";"))
-        if not _SIGNED_HEADERS.fullmatch(signed_headers) or len(set(names)) != len(names):
-            raise Malformed("SignedHeaders must name each header once, separated by semicolons.")
-        if "host" not in names:
-            raise Malformed("The Host header must be signed.")
         return cls(
             access_key=access_key,
             scope=scope,
             timestamp=timestamp,
             signed_at=signed_at,
-            signed_headers=names,
+            signed_headers=_parse_names(signed_headers),
             value=value,
             expires=expires,
         )
@@ -243,11 +238,22 @@ def check_skew(age: float, max_skew: float) -> None:
         raise Skewed(f"The request's time is more than {max_skew:g} seconds from the server's.")
 
 
+@lru_cache(maxsize=64)
 def parse_credential(text: str) -> tuple[str, Scope]:
     match = _CREDENTIAL.fullmatch(text)
     if not match:
         raise Malformed("The credential must read ACCESS-KEY/YYYYMMDD/REGION/SERVICE/aws4_request.")
     return match[1], Scope(match[2], match[3], match[4])
+
+
+@lru_cache(maxsize=64)
+def _parse_names(signed_headers: str) -> tuple[str, ...]:
+    names = tuple(signed_headers.lower().split(";"))
+    if not _SIGNED_HEADERS.fullmatch(signed_headers) or len(set(names)) != len(names):
+        raise Malformed("SignedHeaders must name each header once, separated by semicolons.")
+    if "host" not in names:
+        raise Malformed("The Host header must be signed.")
+    return names
 
 
 @lru_cache(maxsize=64)

@@ -30,6 +30,7 @@ from s3shield.core.keys.provider import (
 T = TypeVar("T")
 
 UNWRAPS = Counter("s3shield_key_unwraps", "Data keys asked for, by source", ["source"])
+_CACHED, _SHARED, _ASKED = (UNWRAPS.labels(source) for source in ("cache", "shared", "provider"))
 
 
 @frozen
@@ -99,14 +100,14 @@ class Keyring:
     async def unwrap(self, tenant: str, wrapped: WrappedKey, context: CallContext) -> bytes:
         entry = (tenant, wrapped)
         if (cached := self._cache.get(entry)) and self._is_fresh(cached[1]):
-            UNWRAPS.labels("cache").inc()
+            _CACHED.inc()
             return cached[0]
         answer: Deferred[bytes] = Deferred()
         if (unwrapping := self._unwrapping.get(entry)) and self._is_fresh(unwrapping.asked_at):
-            UNWRAPS.labels("shared").inc()
+            _SHARED.inc()
             unwrapping.askers.append(answer)
         else:
-            UNWRAPS.labels("provider").inc()
+            _ASKED.inc()
             self._unwrapping[entry] = _Unwrapping(self._clock.seconds(), [answer])
             Deferred.fromCoroutine(self._answer_askers(tenant, wrapped, context))
         return await answer
