@@ -7,6 +7,7 @@ for its status, its length and the presence of that value.
 import json
 import time
 from base64 import b64decode
+from functools import partial
 from hashlib import sha256
 
 from bench.load import Exchange, drive, once, summary, wrk
@@ -21,6 +22,7 @@ PROVIDERS = {
     "openbao": lambda: openbao().provider_config(),
 }
 QUOTA = 1800
+GENTLE_RATE = 100  # one worker cannot reach the quota through SoftHSM or OpenBao
 FLAT_OUT, AT_QUOTA = "Flat out, 16 connections", f"{QUOTA:,} a second"
 PLAINTEXT, AAD = b"p" * 64, b"a" * 256
 INTEGRITY = "ciphertextDataIntegrityValue"
@@ -47,38 +49,42 @@ def _encrypt(port):
 
 
 def run(bench):
-    if bench.chosen(["nginx"]):
-        server, seconds = nginx(), bench.pick(4, 2)
-        empty = Exchange("GET", "/", {"host": "127.0.0.1"}, check=None)
-        for _ in range(bench.options.runs):
-            bench.measure(
-                FLAT_OUT, "nginx", server, lambda: wrk(server.port, empty, seconds, size=0)
-            )
+    """Subjects take turns, so that a busy spell of the host falls on them all."""
+    servers = {name: nginx() for name in bench.chosen(["nginx"])}
+    servers |= {name: _serving(PROVIDERS[name]()) for name in bench.chosen(PROVIDERS)}
+    for _ in range(bench.options.runs):
+        for name, server in servers.items():
+            (_empty_replies if name == "nginx" else _encryptions)(bench, name, server)
+    for server in servers.values():
         server.child.stop()
-    for name in bench.chosen(PROVIDERS):
-        server = Xks(PROVIDERS[name](), start=False)
-        server.keys("create", "bench")
-        server.start()
-        for _ in range(bench.options.runs):
-            _encryptions(bench, name, server)
-        server.stop()
     if bench.chosen(["local"]):
         _handshakes(bench)
+
+
+def _serving(provider, **options):
+    server = Xks(provider, start=False, **options)
+    server.keys("create", "bench")
+    server.start()
+    return server
+
+
+def _empty_replies(bench, name, server):
+    empty, seconds = Exchange("GET", "/", {"host": "127.0.0.1"}, check=None), bench.pick(4, 2)
+    bench.measure(FLAT_OUT, name, server, lambda: wrk(server.port, empty, seconds, size=0))
 
 
 def _encryptions(bench, name, server):
     port, request, seconds = server.port, _encrypt(server.port), bench.pick(4, 2)
     expected = {"size": once(port, request).size, "containing": INTEGRITY.encode()}
     bench.measure(FLAT_OUT, name, server, lambda: wrk(port, request, seconds, **expected))
-    requests = [request] * QUOTA * (bench.pick(10, 1) if name == "local" else bench.pick(3, 1))
-    bench.measure(AT_QUOTA, name, server, lambda: drive(port, requests, 32, rate=QUOTA))
+    for rate in (QUOTA, QUOTA // 2) if name == "local" else (GENTLE_RATE,):
+        action = partial(drive, port, [request] * rate * bench.pick(10, 1), 32, rate=rate)
+        bench.measure(f"{rate:,} a second", name, server, action)
 
 
 def _handshakes(bench):
     """No session is resumed. The client takes turns with the server, so the rate is a floor."""
-    server = Xks(mtls=True, start=False)
-    server.keys("create", "bench")
-    server.start()
+    server = _serving(LOCAL, mtls=True)
 
     def connect_and_encrypt(request):
         began = time.monotonic()
