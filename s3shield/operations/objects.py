@@ -57,7 +57,10 @@ async def write(
 def for_new_object(shield: Shield, request: S3Request, call: Call, protection: Protection) -> Call:
     """The call with the envelope among its tags, so that data and key are committed together."""
     if protection.envelope and shield.traits.is_folder(call.location):
-        raise invalid_request("This store cannot keep data under a key that ends in a slash.")
+        raise invalid_request(
+            "This store takes a key that ends in a slash, a backslash, /. or /.. for a folder, and"
+            " cannot keep data under it."
+        )
     asked = tags.from_header(call.headers.get("x-amz-tagging", ""))
     call = call.without("x-amz-tagging")
     if joined := shield.reserved.join(asked, protection.envelope):

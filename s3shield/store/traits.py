@@ -49,7 +49,10 @@ class Traits:
         return cls(sse_c_obstacle=None if config.may_carry_keys else obstacle)
 
     def is_folder(self, location: Location) -> bool:
-        return self.has_folders and location.key.endswith("/")
+        """Such a store may read a backslash as a slash, and resolve a last `.` or `..`."""
+        if not self.has_folders:
+            return False
+        return location.key.replace("\\", "/").rpartition("/")[2] in ("", ".", "..")
 
     async def learn(self, records: Records) -> None:
         names = [f"probes/{os.urandom(8).hex()}" for _ in range(3)]

@@ -148,7 +148,9 @@ class Objects:
             self.put("acme/folder/")
             self.assertEncrypted("acme/folder/", b"plaintext")
         else:
-            self.assertRefused((400, "InvalidRequest"), self.put, "acme/folder/")
+            for key in ("acme/folder/", "acme/folder\\", "acme/folder/.", "acme/folder\\.."):
+                self.assertRefused((400, "InvalidRequest"), self.put, key)
+                self.assertRefused((400, "InvalidRequest"), self.begin, key)
 
     def test_content_encoding_comes_back_byte_for_byte(self):
         for data in (gzip.compress(b"text" * 100), gzip.compress(sample(MIB))):
