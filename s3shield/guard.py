@@ -11,7 +11,12 @@ from s3shield.store.upstream import Location
 
 def normalized(path: str) -> str:
     """Some stores take `bucket/key` for a file's path, and resolve `//`, `.`, `..` and `\\`."""
-    return posixpath.normpath("/" + path.replace("\\", "/"))[1:]
+    return posixpath.normpath("/" + path.replace("\\", "/").lstrip("/"))[1:]
+
+
+def tidied(location: Location) -> Location:
+    """The object that such a store takes the location for, in any version."""
+    return Location(location.bucket, normalized(location.key))
 
 
 @frozen

@@ -2,6 +2,9 @@
 
 No I/O. docs/journal.md is the definition. A line starts with the hash of its object's path, so
 files are searched, merged and split as bytes, and only the lines that matter are decoded.
+
+Some stores take `a//b` for `a/b`, and others do not. So the hash is of the tidied path, where a
+look-up by either name finds it, and the entry keeps the name by which the store knew the object.
 """
 
 import hashlib
@@ -13,10 +16,11 @@ from contextlib import suppress
 from itertools import groupby
 from urllib.parse import quote, unquote
 
-from attrs import frozen
+from attrs import evolve, frozen
 
 from s3shield.binary import FormatError
 from s3shield.envelope import Envelope, Seal
+from s3shield.guard import tidied
 from s3shield.store.upstream import Location
 
 PREFIX = "journal/"
@@ -64,7 +68,8 @@ class Entry:
     microseconds: int
 
     def encode(self) -> bytes:
-        fields = [path_hash(self.location), str(self.microseconds), self.envelope.encode()]
+        digest = path_hash(tidied(self.location))
+        fields = [digest, str(self.microseconds), self.envelope.encode()]
         text = " ".join([*fields, quote(self.location.path)]).encode()
         return b"%s %08x" % (text, zlib.crc32(text))
 
@@ -105,6 +110,15 @@ def current(entries: Iterable[Entry]) -> list[Entry]:
         key = _data_key(entry)
         highest[key] = max(highest.get(key, 0), entry.envelope.generation)
     return [e for e in newest.values() if e.envelope.generation == highest[_data_key(e)]]
+
+
+def about(location: Location, entries: Iterable[Entry]) -> list[Entry]:
+    """What is current if all spellings of the location are one object. Its own spelling first."""
+    tidy = tidied(location)
+    found = current(entry for entry in entries if tidied(entry.location) == tidy)
+    standing = {e.envelope for e in current(evolve(entry, location=tidy) for entry in found)}
+    found = [entry for entry in found if entry.envelope in standing]
+    return sorted(found, key=lambda entry: entry.location.key != location.key)
 
 
 def merged(lines: Iterable[bytes]) -> list[bytes]:

@@ -14,6 +14,7 @@ from twisted.logger import Logger
 from s3shield.core.http.messages import TransportError
 from s3shield.envelope import Envelope
 from s3shield.errors import S3Error, unavailable
+from s3shield.guard import tidied
 from s3shield.journal import files
 from s3shield.journal.files import Entry, File
 from s3shield.journal.tree import NODE_BYTES, ROOT, Tree
@@ -88,13 +89,18 @@ class Journal:
         await stored
 
     async def candidates(self, location: Location) -> list[Envelope]:
-        """The envelopes recorded for any version of the object, newest first."""
-        digest = files.path_hash(location)
-        start = digest.encode()
-        lines = [line for line, _ in self._queue if line.startswith(start)]
-        lines += await self.tree.search(digest)
-        entries = (e for e in map(Entry.decode, lines) if e and e.location.path == location.path)
-        return [entry.envelope for entry in files.current(entries)]
+        """Guesses, to be checked against the object: some may be those of another."""
+        return list(dict.fromkeys(entry.envelope for entry in await self.entries(location)))
+
+    async def entries(self, location: Location) -> list[Entry]:
+        """For any version of the object, newest first; then for other spellings of its key."""
+        lines: list[bytes] = []
+        # The format also allows the hash of the path as it is spelled.
+        for digest in sorted({files.path_hash(tidied(location)), files.path_hash(location)}):
+            start = digest.encode()
+            lines += [line for line, _ in self._queue if line.startswith(start)]
+            lines += await self.tree.search(digest)
+        return files.about(location, filter(None, map(Entry.decode, lines)))
 
     def _flush_now(self) -> None:
         Deferred.fromCoroutine(self._flush())

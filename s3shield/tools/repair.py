@@ -83,8 +83,12 @@ async def _repair(session: Session, dry_run: bool, reseal: bool, listed: Listed)
     if envelope is None:
         return Finding("plain")
 
-    known = await shield.journal.candidates(location)
-    if envelope in known:
+    entries = await shield.journal.entries(location)
+    known = [entry.envelope for entry in entries if entry.location.key == location.key]
+    if any(entry.envelope == envelope for entry in entries):
+        if envelope not in known and not dry_run:
+            # Where the other spelling is another object, its entry is pruned when that one goes.
+            await shield.journal.record(location, envelope)
         return Finding("ok")
     if later := next((other for other in known if _supersedes(other, envelope)), None):
         await shield.protections.unlock(later, session.context(location))

@@ -184,6 +184,16 @@ class LookUpTests(JournalCase):
         self.assertEqual(sum(entry.location == HERE for entry in self.stored_entries()), 3)
         self.assertEqual(self.found(), [envelope(1, generation=2)])
 
+    def test_spellings_of_a_key_share_their_entries_and_a_merge_keeps_each(self):
+        untidy, leading = Location("bucket", "key//"), Location("bucket", "/key")
+        self.now(self.journal.record(untidy, envelope(1)))
+        self.now(self.journal.record(untidy, envelope(2)))
+        self.now(self.journal.record(HERE, envelope(1, generation=1)))
+        self.assertEqual(self.found(), [envelope(1, generation=1), envelope(2)])
+        self.assertEqual(self.found(leading), self.found())
+        self.assertEqual(self.found(untidy), [envelope(2), envelope(1, generation=1)])
+        self.assertEqual(len(files.merged(e.encode() for e in self.stored_entries())), 3)
+
     def test_rival_seals_and_rival_rewraps_are_all_given(self):
         bare = evolve(envelope(1), mode="envelope")
         sealed = [evolve(bare, seal=Seal(n, 127, 1024, 2, None, proof=bytes(16))) for n in (1, 2)]
@@ -356,3 +366,13 @@ class GoldenTests(JournalCase):
         data = GOLDEN.read_bytes()
         self.bucket.objects[f"journal/20a-000000007-{len(data)}-00ff"] = data
         self.assertEqual(self.found(), [envelope(2), envelope(1, generation=1)])
+
+    def test_an_untidy_key_is_written_under_the_tidied_hash_and_read_under_either(self):
+        untidy = Location("bucket", "/key")
+        middle = b" 1790000000000000 AQEAAAAAAAAAAAAAAAAAAAEAAXQABWxvY2FsAAMxLzA bucket//key "
+        tidied = b"0a9d370e050857030986e38bdd6cc1bf" + middle + b"734328fc"
+        as_written = b"1b60bf3754bdd1023c6c574a8eb89bda" + middle + b"bbc8762e"
+        self.assertEqual(Entry(untidy, envelope(1), 1790000000000000).encode(), tidied)
+        for data in (files.document([tidied]), files.document([as_written])):
+            self.bucket.objects = {f"journal/0-000000000-{len(data)}-00ff": data}
+            self.assertEqual(self.found(untidy), [envelope(1)])

@@ -144,6 +144,21 @@ class RepairTests(ToolCase):
             self.strip_tags(key, VersionId=version)
             self.assertIn(self.get(key, VersionId=version), (b"hidden", b"kept"))
 
+    def test_an_untidy_key_is_healed_under_either_name_and_outlives_a_prune(self):
+        self.versioned()
+        version = self.put(key := "/acme/envelope", b"older")["VersionId"]
+        self.put(key, b"newer")
+        [listed] = self.store.keys(self.bucket)
+        self.strip_tags(listed)
+        self.assertEqual(self.get(listed), b"newer")
+
+        self.write_journal(evolve(entry, microseconds=0) for entry in self.journal())
+        self.assertEqual(self.report("repair", self.url, "--prune")["counts"], {"ok": 2})
+        self.command("rewrap", self.url, "--to-tenant", "globex")
+        self.strip_tags(listed, VersionId=version)
+        self.assertEqual(self.get(key, VersionId=version), b"older")
+        self.assertEqual(self.envelope(key, VersionId=version).tenant, "globex")
+
     def write_journal(self, entries):
         data = files.document(entry.encode() for entry in entries)
         name = ".s3shield/" + File.new("", 0, len(data)).name
