@@ -13,6 +13,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from attrs import evolve
 from prometheus_client import CollectorRegistry, Counter, Gauge, Metric, generate_latest
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
@@ -25,6 +26,7 @@ from twisted.python.failure import Failure
 
 from s3shield.core.application import STOP_SECONDS, ServiceConfig, explain
 from s3shield.core.config import ConfigError
+from s3shield.core.keys.config import KeysConfig
 from s3shield.core.listening import Listener
 from s3shield.core.worker import CHANNEL_DESCRIPTOR, METRICS_DIRECTORY, Channel, WorkerFailed
 
@@ -150,7 +152,7 @@ class Supervisor:
         first, *others = [self._spawn(index) for index in range(self._config.workers)]
         # One goes first: it creates what is missing, and a fatal error is met only once.
         await first.call("start", self._config)
-        starts = [Deferred.fromCoroutine(child.call("start", self._config)) for child in others]
+        starts = [Deferred.fromCoroutine(self._join(child)) for child in others]
         try:
             await gatherResults(starts, consumeErrors=True)
         except FirstError as error:
@@ -210,6 +212,13 @@ class Supervisor:
         self._children[index] = child
         return child
 
+    async def _join(self, child: Child) -> None:
+        """Starts any worker but the first. In a new keystore, it would write under doomed keys."""
+        config: Any = self._config
+        if isinstance(keys := getattr(config, "keys", None), KeysConfig):
+            config = evolve(config, keys=keys.creating_no_keystore())
+        await child.call("start", config)
+
     async def _serve(self, child: Child) -> None:
         await child.call("serve", descriptor=self._descriptor)
         self._serving.add(child)
@@ -230,7 +239,7 @@ class Supervisor:
             try:
                 child = self._spawn(index)
                 async with self._changing:
-                    await child.call("start", self._config)
+                    await self._join(child)
                     await self._serve(child)
             except (ConfigError, WorkerFailed, OSError) as error:
                 _log.error("A worker could not start: {problem}", problem=explain(error))

@@ -1,10 +1,13 @@
 """`twistd -n xks` and the `xks` command, as child processes, over TLS."""
 
 import json
+import os
 import shutil
+import signal
 import ssl
 from contextlib import closing
 from functools import cache
+from pathlib import Path
 from urllib.request import urlopen
 
 from twisted.trial.unittest import SynchronousTestCase
@@ -168,6 +171,22 @@ class LifeTests(ServiceCase):
         xks.stop()
         report = xks.run("audit", "verify").stdout
         self.assertRegex(report, r"\Achain \w+ ends at record 41, hash \w+\nOK: 41 records\n")
+
+    def kill_workers(self, xks):
+        pid = xks.child.pid
+        for worker in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
+            os.kill(int(worker), signal.SIGKILL)
+
+    def test_a_replacement_worker_waits_for_a_lost_keystore(self):
+        xks = self.xks(workers=2)
+        self.assertEqual(xks.call("health")[0], 200)
+        keystore = xks.directory / "keys.db"
+        away = keystore.rename(xks.directory / "away.db")
+        self.kill_workers(xks)
+        xks.child.wait_until(lambda: "there is no keystore" in xks.log, "a refusal")
+        self.assertFalse(keystore.exists())
+        away.rename(keystore)
+        self.assertEqual(xks.call("health")[0], 200)
 
     def test_the_smallest_config_and_a_key_disabled_while_it_runs(self):
         xks = self.xks(start=False)

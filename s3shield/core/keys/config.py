@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from attrs import field, frozen
+from attrs import evolve, field, frozen
 from attrs.validators import ge, gt
 
 from s3shield.core.keys.aws_kms import AwsKmsConfig
@@ -65,6 +65,14 @@ class KeysConfig:
                     f"the route {route.pattern!r} would never be taken, because the first match "
                     f"wins: put it before {first.pattern!r}"
                 )
+
+    def creating_no_keystore(self) -> "KeysConfig":
+        """For when a missing keystore can only have been lost, or its path mistyped."""
+        providers = {
+            name: evolve(each, create_if_missing=False) if isinstance(each, LocalConfig) else each
+            for name, each in self.providers.items()
+        }
+        return evolve(self, providers=providers)
 
     def ordered_routes(self) -> tuple[Route, ...]:
         if not self.routes:

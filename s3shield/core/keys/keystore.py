@@ -50,6 +50,10 @@ class KeystoreUnusable(KeyFailure):
     """The keystore cannot be opened or copied. For operators: the message names files."""
 
 
+class KeystoreMissing(KeystoreUnusable):
+    pass
+
+
 @frozen
 class StoredKey:
     info: KeyInfo
@@ -70,8 +74,11 @@ class Keystore:
     def __init__(self, path: Path, secret_file: Path) -> None:
         """Open a keystore that exists."""
         self._path = path
-        with _explained(f"cannot open the keystore {path}"), _connect(path) as db:
-            row = db.execute("SELECT format, salt, verifier FROM keystore").fetchone()
+        with _explained(f"cannot open the keystore {path}"):
+            if not path.exists():
+                raise KeystoreMissing(f"there is no keystore at {path}")
+            with _connect(path) as db:
+                row = db.execute("SELECT format, salt, verifier FROM keystore").fetchone()
         if row is None or row[0] != _FORMAT:
             raise KeystoreUnusable(f"the keystore {path} is in a format this version cannot read")
         self._cipher, self._verifier = _unlock(secret_file, salt=row[1])
@@ -82,17 +89,18 @@ class Keystore:
     def open_or_create(cls, path: Path, secret_file: Path) -> "Keystore":
         with _explained(f"cannot create the keystore {path}"):
             if not path.exists():
-                if not secret_file.exists():
+                advice = "back it up, and {secret} too"
+                if secret_file.exists():
+                    # An operator's own secret looks the same as one that outlived its keystore.
+                    advice = "{secret} is older, so if keys were lost, stop and run `keys restore`"
+                else:
                     secret = base64.b64encode(new_key()) + b"\n"
                     with suppress(FileExistsError):
                         _publish(secret_file, lambda draft: draft.write_bytes(secret))
                 with suppress(FileExistsError):
                     _publish(path, lambda draft: _initialize(draft, secret_file))
-                    log.warn(
-                        "made the empty keystore {path}; back it up, and {secret} too",
-                        path=path,
-                        secret=secret_file,
-                    )
+                    message = "made the empty keystore {path}; " + advice
+                    log.warn(message, path=path, secret=secret_file)
         return cls(path, secret_file)
 
     def get(self, name: str) -> StoredKey:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any, Literal, TypeVar
 
-from attrs import frozen
+from attrs import field, frozen
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
 from twisted.internet.defer import Deferred
 from twisted.python.failure import Failure
@@ -39,6 +39,8 @@ class LocalConfig:
     path: Path
     secret_file: Path
     auto_create: bool = False
+    # It matters only at the start, so a reload has no change to warn of.
+    create_if_missing: bool = field(default=True, eq=False)
 
     def __attrs_post_init__(self) -> None:
         if self.path == self.secret_file:
@@ -67,8 +69,9 @@ class LocalProvider(WrappingCipher):
 
     async def start(self) -> None:
         files = self._config.path, self._config.secret_file
+        opener = Keystore.open_or_create if self._config.create_if_missing else Keystore
         try:
-            self._store = await self._writer.run(Keystore.open_or_create, *files)
+            self._store = await self._writer.run(opener, *files)
             await self._check()
         except KeyFailure:
             await self.stop()
