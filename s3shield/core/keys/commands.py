@@ -16,11 +16,19 @@ from twisted.internet.task import deferLater
 from twisted.internet.threads import deferToThreadPool
 
 from s3shield.core.commands import CommandError, Subparsers
+from s3shield.core.config import ConfigError
 from s3shield.core.keys.config import KeysConfig
 from s3shield.core.keys.keyring import Keyring
 from s3shield.core.keys.keystore import Keystore, Restored
 from s3shield.core.keys.local import LocalConfig
-from s3shield.core.keys.provider import BOTH_WAYS, KeyFailure, KeyInfo, KeyProvider, Unsupported
+from s3shield.core.keys.provider import (
+    BOTH_WAYS,
+    KeyFailure,
+    KeyInfo,
+    KeyNotFound,
+    KeyProvider,
+    Unsupported,
+)
 
 Command = Callable[[Any, KeysConfig, Namespace], Awaitable[int]]
 
@@ -50,8 +58,8 @@ def registrar(load_keys: Callable[[Path], KeysConfig]) -> Callable[[Subparsers],
         for parser in (
             create,
             add("rotate", _change, "add a version for new writes; old ones still decrypt"),
-            add("disable", _change, "refuse every use of a key"),
-            add("enable", _change, "undo disable"),
+            add("disable", _disable, "refuse every use of a key, in every provider"),
+            add("enable", _change, "undo disable, in the routed provider"),
         ):
             parser.add_argument("name", type=_name, metavar="NAME")
         backup = add("backup", _back_up, "copy the local keystore, even while it is in use")
@@ -100,20 +108,53 @@ async def _change(reactor: Any, config: KeysConfig, args: Namespace) -> int:
             await provider.rotate(args.name)
             done = "rotated"
         else:
-            await provider.set_enabled(args.name, args.action == "enable")
-            done = f"{args.action}d"
+            await provider.set_enabled(args.name, True)
+            done = "enabled"
         key = await provider.describe(args.name)
     if args.action != "create":
         # So that running services have the change by the time it is reported.
         await deferLater(reactor, provider.lag_seconds)
-    row = _row(home, key)
-    if args.json:
-        print(json.dumps({**row, "result": done}))
-    else:
-        print(f"{done}: {_shown(key.name)} ({home}, version {key.version}, {_cells(row)[3]})")
+    _report_change(done, home, key, args.json)
+    if done == "enabled" and not args.provider and len(config.providers) > 1:
+        # In another provider the key may have been retired for good.
+        print(f"Only in {home}: enable it in any other with --provider.", file=sys.stderr)
     if done == "exists" and args.usage not in (None, key.usage & BOTH_WAYS):
         raise CommandError("the key already exists with another usage, and was not changed")
     return 0
+
+
+async def _disable(reactor: Any, config: KeysConfig, args: Namespace) -> int:
+    """Reads go to the provider that an object names, whatever the routes say today."""
+    homes = [args.provider] if args.provider else list(config.providers)
+    disabled, missed, lag = {}, [], 0.0
+    for home in homes:
+        try:
+            async with _started(reactor, config, home) as provider:
+                if (await provider.describe(args.name)).enabled:
+                    await provider.set_enabled(args.name, False)
+                disabled[home] = await provider.describe(args.name)
+                lag = max(lag, provider.lag_seconds)
+        except (KeyFailure, ConfigError) as failure:
+            if len(homes) == 1:
+                raise
+            if not isinstance(failure, KeyNotFound):
+                missed.append(f"{home}: NOT disabled: {failure}")
+    if not disabled and not missed:
+        raise KeyNotFound(f"no provider has a key named {args.name!r}")
+    await deferLater(reactor, lag)
+    for home, key in disabled.items():
+        _report_change("disabled", home, key, args.json)
+    for line in missed:
+        print(line, file=sys.stderr)
+    return 1 if missed else 0
+
+
+def _report_change(done: str, home: str, key: KeyInfo, as_json: bool) -> None:
+    row = _row(home, key)
+    if as_json:
+        print(json.dumps({**row, "result": done}))
+    else:
+        print(f"{done}: {_shown(key.name)} ({home}, version {key.version}, {_cells(row)[3]})")
 
 
 async def _list(reactor: Any, config: KeysConfig, args: Namespace) -> int:

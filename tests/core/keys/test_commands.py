@@ -104,6 +104,7 @@ class CommandTests(TestCase):
                 await self.keys("create", *arguments)
 
     async def test_an_unknown_key_is_an_error(self):
+        await self.keys("create", "a")
         for action in ("rotate", "disable", "enable", "list"):
             with self.assertRaises(KeyNotFound):
                 await self.keys(action, "typo")
@@ -118,6 +119,30 @@ class CommandTests(TestCase):
             config.write('routes { "*" = local }')
         await self.keys("create", "acme")
         self.assertRegex(await self.keys("list", status=1), r"(?s)bad: .*acme")
+        report = await self.keys("disable", "acme", status=1)
+        self.assertRegex(report, r"disabled: acme \(local.*\nbad: NOT disabled")
+
+    async def test_disable_covers_every_provider_and_enable_only_the_routed_one(self):
+        async def enabled():
+            rows = json.loads(await self.keys("list", "--json"))
+            return {row["provider"] for row in rows if row["name"] == "acme" and row["enabled"]}
+
+        with self.config.open("a") as config:
+            config.write("providers.old { type = local, path = o.db, secret-file = o.secret }\n")
+            config.write('routes { "*" = local }\n')
+        for home, name in [("old", "acme"), ("local", "acme"), ("old", "unmoved")]:
+            await self.keys("create", "--provider", home, name)
+        await self.keys("disable", "acme")
+        self.assertEqual(await enabled(), set())
+        self.assertIn("Only in local", await self.keys("enable", "acme"))
+        await self.keys("disable", "--provider", "old", "acme")
+        self.assertEqual(await enabled(), {"local"})
+        self.assertIn("disabled: unmoved (old", await self.keys("disable", "unmoved"))
+        with self.assertRaises(KeyNotFound):
+            await self.keys("disable", "typo")
+        with self.config.open("a") as config:
+            config.write(f'providers.master {{ type = static, master-key = "{"0" * 64}" }}')
+        self.assertIn("master: NOT disabled", await self.keys("disable", "acme", status=1))
 
     async def test_restore_after_the_keystore_is_lost(self):
         await self.keys("create", "a")
