@@ -2,7 +2,8 @@
 
 The round trip is the API's own Encrypt with an integrity value, at the largest sizes. Until a key
 manager has passed once, it must also refuse the wrong associated data, which some devices and old
-servers silently ignore. Requests only ever read the last result.
+servers silently ignore. Where the test key is unusable, the first real request proves that instead.
+Otherwise requests only ever read the last result.
 """
 
 import os
@@ -44,6 +45,7 @@ from xks.messages import (
 MAX_AGE_SECONDS = 60
 _CHECK_SECONDS = 5
 _MAX_FLEET_DETAILS = 10
+_IGNORES_AAD = "The key manager ignores associated data."
 _MODEL = f"s3shield xks {version('s3shield')}"
 
 HEALTH = Gauge(
@@ -117,7 +119,29 @@ class Health:
     def require_fit(self, name: str) -> None:
         """For a key manager that was away at the start, and so could not be refused then."""
         if self._checks_aad.get(name) is False:
-            raise XksError(Error.INTERNAL, "The key manager ignores associated data.")
+            raise XksError(Error.INTERNAL, _IGNORES_AAD)
+
+    def is_proven(self, name: str) -> bool:
+        return self._checks_aad.get(name, False)
+
+    async def prove(self, name: str, key: KeyInfo, genuine: DecryptRequest) -> None:
+        """Raise unless `genuine`, which has just decrypted, fails with other associated data."""
+        aad = genuine.aad
+        forged = DecryptRequest(genuine.ciphertext, aad[:-1] + (b"1" if aad[-1:] == b"0" else b"0"))
+        try:
+            await operations.decrypt(self._providers[name], key, forged)
+        except InvalidCiphertext:
+            self._checks_aad[name] = True
+        else:
+            if self._checks_aad.get(name) is not False:
+                log.error("key manager {n} ignores associated data, and is not used", n=name)
+            self._checks_aad[name] = False
+            raise XksError(Error.INTERNAL, _IGNORES_AAD)
+
+    async def prove_by_round_trip(self, name: str, key: KeyInfo) -> None:
+        request = EncryptRequest(os.urandom(32), os.urandom(32), True)
+        answer = await operations.encrypt(self._providers[name], key, request)
+        await self.prove(name, key, DecryptRequest(Ciphertext.parse(answer), request.aad))
 
     def can_serve(self) -> bool:
         return any(self._status(name) != Status.UNAVAILABLE for name in self._providers)
@@ -143,7 +167,7 @@ class Health:
         finding = self._findings.get(name)
         if finding is None or self._clock.seconds() - finding.asked_at > MAX_AGE_SECONDS:
             return Status.UNAVAILABLE
-        return finding.status
+        return Status.UNAVAILABLE if self._checks_aad.get(name) is False else finding.status
 
     def _check_all(self) -> Deferred[Any]:
         return gatherResults([Deferred.fromCoroutine(self._check(n)) for n in self._providers])
@@ -164,7 +188,7 @@ class Health:
         if status != (previous.status if previous else Status.ACTIVE):
             log.warn("key manager {n} is {s}: {reason}", n=name, s=status.value, reason=reason)
         self._findings[name] = _Finding(status, reason, asked_at, unfit)
-        HEALTH.labels(name).set(status.rank)
+        HEALTH.labels(name).set(self._status(name).rank)
 
     async def _probe(self, name: str) -> tuple[Status, str]:
         keys = self._providers[name]
@@ -176,14 +200,8 @@ class Health:
             answer = await operations.encrypt(keys, key, request)
             if (seconds := self._clock.seconds() - started) <= self._budget_seconds:
                 break
-        if not self._checks_aad.get(name):
-            other_aad = request.aad[:-1] + bytes([request.aad[-1] ^ 1])
-            with suppress(InvalidCiphertext):
-                forged = DecryptRequest(Ciphertext.parse(answer), other_aad)
-                await operations.decrypt(keys, key, forged)
-                self._checks_aad[name] = False
-                raise Unsupported("it ignores associated data")
-            self._checks_aad[name] = True
+        if not self.is_proven(name):
+            await self.prove(name, key, DecryptRequest(Ciphertext.parse(answer), request.aad))
         status = Status.ACTIVE if seconds <= self._budget_seconds else Status.DEGRADED
         return status, f"a round trip took {seconds * 1000:.0f} ms"
 

@@ -176,11 +176,18 @@ class XksProxy:
         self._health.require_fit(provider)
         keys = self._providers[provider]
         if operation is Operation.ENCRYPT:
-            plain = EncryptRequest.parse(document)
-            return await operations.encrypt(keys, await keys.describe(key_id), plain)
+            plain, key = EncryptRequest.parse(document), await keys.describe(key_id)
+            answer = await operations.encrypt(keys, key, plain)
+            # A key that may not decrypt can prove nothing, and can give nothing away.
+            if not self._health.is_proven(provider) and "DECRYPT" in key.usage:
+                await self._health.prove_by_round_trip(provider, key)
+            return answer
         if operation is Operation.DECRYPT:
-            sealed = DecryptRequest.parse(document)
-            return await operations.decrypt(keys, await keys.describe(key_id), sealed)
+            sealed, key = DecryptRequest.parse(document), await keys.describe(key_id)
+            answer = await operations.decrypt(keys, key, sealed)
+            if not self._health.is_proven(provider):
+                await self._health.prove(provider, key, sealed)
+            return answer
         return operations.key_metadata(await keys.describe(key_id))
 
     def _conclude(self, record: Document, started: float, outcome: Document | XksError) -> Response:

@@ -8,7 +8,8 @@ from s3shield.core.keys.provider import KeyDisabled, ProviderUnavailable, Unsupp
 from s3shield.core.service import Worker
 from tests.core.keys.faulty import Faulty
 from tests.xks.harness import ClockedCase, config
-from xks import tap
+from xks import operations, tap
+from xks.messages import EncryptRequest
 
 TEST_KEY = "xks-health-check"
 
@@ -81,14 +82,36 @@ class HealthTests(ClockedCase):
         statuses = await self.statuses()
         self.assertEqual((len(statuses), statuses["main"]), (10, "UNAVAILABLE"))
 
-    async def test_a_test_key_that_cannot_be_made_is_degraded(self):
+    async def start_without_a_test_key(self):
         async def create(name):
             raise Unsupported("use the vendor's tools")
 
         self.kms.create = create
         self.kms.missing.add(TEST_KEY)
         await self.start()
+
+    async def test_a_test_key_that_cannot_be_made_is_degraded(self):
+        await self.start_without_a_test_key()
         self.assertEqual(await self.statuses(), {"main": "DEGRADED"})
+
+    async def test_without_a_test_key_only_the_first_request_pays_for_the_proof(self):
+        await self.start_without_a_test_key()
+        sealed = await self.ok("keys/k/encrypt", plaintext="aGk=")
+        await self.start_without_a_test_key()
+        for decryptions in (2, 1):
+            self.kms.calls.clear()
+            self.assertEqual(await self.ok("keys/k/decrypt", **sealed), {"plaintext": "aGk="})
+            self.assertEqual(self.kms.calls.count(("decrypt", "k")), decryptions)
+
+    async def test_without_a_test_key_the_first_request_finds_a_provider_unfit(self):
+        await self.start_without_a_test_key()
+        self.ignore_associated_data()
+        await self.refuses("500 Internal", "keys/k/encrypt", plaintext="aGk=")
+        await self.refuses("500 Internal", "health")
+        key = await self.kms.describe("k")
+        sealed = await operations.encrypt(self.kms, key, EncryptRequest(b"hi", b"a", False))
+        await self.start_without_a_test_key()
+        await self.refuses("500 Internal", "keys/k/decrypt", **sealed)
 
     async def test_a_provider_that_cannot_do_xks_is_refused_at_start(self):
         tsp = {"type": "tsp", "url": "http://127.0.0.1:1", "api-key": "k"}
