@@ -254,7 +254,9 @@ async def _restore(reactor: Any, config: KeysConfig, args: Namespace) -> int:
     done = await deferToThreadPool(reactor, reactor.getThreadPool(), restore)
     if args.json:
         conflicts = [{"name": name, "version": version} for name, version in done.conflicts]
-        print(json.dumps({"added": done.added, "present": done.present, "conflicts": conflicts}))
+        disputed = [{"name": name, "enabled": enabled} for name, enabled in done.disputed.items()]
+        counts = {"added": done.added, "present": done.present}
+        print(json.dumps({**counts, "conflicts": conflicts, "disputed": disputed}))
     else:
         print(f"Added {done.added} key versions; {done.present} were there already.")
         for name, version in done.conflicts:
@@ -262,5 +264,11 @@ async def _restore(reactor: Any, config: KeysConfig, args: Namespace) -> int:
                 f"Not restored: {_shown(name)} version {version} is a different key in the "
                 "keystore. Keep the backup: data written under its key needs it."
             )
+        for name, enabled in done.disputed.items():
+            ours, theirs = ("enable", "disable") if enabled else ("disable", "enable")
+            print(
+                f"{_shown(name)} stays {ours}d, but the backup has it {theirs}d. "
+                f"If the backup is right, run `keys {theirs}`."
+            )
     _report_damage(done.damaged, "in this backup, and was left out")
-    return 1 if done.conflicts or done.damaged else 0
+    return 1 if done.conflicts or done.damaged or done.disputed else 0

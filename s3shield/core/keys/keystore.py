@@ -68,6 +68,8 @@ class Restored:
     conflicts: list[tuple[str, int]] = Factory(list)
     # Versions that cannot be read in the backup.
     damaged: list[tuple[str, int]] = Factory(list)
+    # Keys that are enabled on one side only, and whether that side is the keystore.
+    disputed: dict[str, bool] = Factory(dict)
 
 
 class Keystore:
@@ -176,6 +178,10 @@ class Keystore:
         with self._transaction("IMMEDIATE") as db:
             for raw_name, enabled, usage, version, sealed in rows:
                 name = _text(raw_name)
+                state = db.execute("SELECT enabled FROM keys WHERE name = ?", [raw_name]).fetchone()
+                if state and bool(state[0]) != bool(enabled):
+                    # Nothing records which of the two was set later.
+                    outcome.disputed[name] = bool(state[0])
                 this = "FROM versions WHERE name = ? AND version = ?"
                 row = db.execute(f"SELECT sealed {this}", [raw_name, version]).fetchone()
                 ours = row and self._intact(name, version, row[0])

@@ -162,8 +162,21 @@ class CommandTests(TestCase):
         for action, name in [("rotate", "a"), ("disable", "a"), ("create", "b")]:
             await self.keys(action, name)
         before = self.material(), await self.keys("list")
-        await self.keys("restore", self.backup)
+        self.assertIn("a stays disabled", await self.keys("restore", self.backup, status=1))
         self.assertEqual((self.material(), await self.keys("list")), before)
+
+    async def test_restore_reports_a_revocation_that_only_the_backup_has(self):
+        newer = self.directory / "newer"
+        await self.keys("create", "a")
+        await self.keys("backup", self.backup)
+        await self.keys("disable", "a")
+        await self.keys("backup", newer)
+        self.path.unlink()
+        await self.keys("restore", self.backup)
+        report = json.loads(await self.keys("restore", newer, "--json", status=1))
+        self.assertEqual(report["disputed"], [{"name": "a", "enabled": True}])
+        await self.keys("disable", "a")
+        await self.keys("restore", newer)
 
     async def test_restore_reports_a_different_key_of_the_same_name_and_keeps_ours(self):
         await self.keys("create", "a")
