@@ -17,6 +17,7 @@ from xks.chain import Head, Line, Verifier
 from xks.config import Config
 
 _MAX_SHOWN = 20
+_ROTATED = r"[.-][0-9][0-9_-]*(\.gz)?"
 
 
 def register(subparsers: Subparsers) -> None:
@@ -40,10 +41,12 @@ async def _verify(reactor: Any, args: Namespace) -> int:
     files = args.files or _with_rotated(config.file)
     secret = read_secret(args.secret_file) if args.secret_file else config.secret
     verifier = Verifier(chain.digester(secret), args.partial)
+    logs = {path: _log_of(path, config.file) for path in files}
     # Heads are read first, because a running service goes on writing.
-    saved = {path: head for path in files if (head := _saved_head(path)) and head.seq}
+    heads = {log: _saved_head(log) for log in logs.values() if log}
+    saved = {path: head for path in files if (head := heads.get(_located(path)))}
     wanted = {head.hash: f"{path}: the end is missing, up to record {head.seq}"
-              for path, head in saved.items()}  # fmt: skip
+              for path, head in saved.items() if head.seq}  # fmt: skip
     if args.expect:
         wanted[args.expect.encode()] = "no record has the expected hash"
     records = others = problems = 0
@@ -54,14 +57,20 @@ async def _verify(reactor: Any, args: Namespace) -> int:
         if problems <= _MAX_SHOWN:
             print(problem)
 
+    for log, head in heads.items():
+        if head is None:
+            report(f"{head_path(log)} is missing or damaged, so a cut end would not show")
     for path in sorted(files, key=_first_number):
+        head = heads[kept_as] if (kept_as := logs[path]) else None
         for number, data in enumerate(_lines(path), 1):
             if line := Line.parse(data):
                 records += 1
                 wanted.pop(line.head.hash, None)
-                if problem := verifier.check(line):
+                if head and line.head.chain != head.chain:
+                    report(f"{path}, line {number}: this record is not of the log's chain")
+                elif problem := verifier.check(line):
                     report(f"{path}, line {number}: {problem}")
-            elif b'"hash"' in data or chain.MARK in data or (saved and data.strip()):
+            elif b'"hash"' in data or chain.MARK in data or (head and data.strip()):
                 report(f"{path}, line {number}: this is not a whole audit record")
             else:
                 others += 1
@@ -75,7 +84,7 @@ async def _verify(reactor: Any, args: Namespace) -> int:
     for head in verifier.heads.values():
         print(f"chain {head.chain.decode()} ends at record {head.seq}, hash {head.hash.decode()}")
     if not saved:
-        print("With no .head file beside the log, records cut from the end would not show.")
+        print("Without the newest log and its .head file, records cut from the end would not show.")
     print(f"OK: {records} records" + (f"; {others} other lines skipped" if others else ""))
     return 0
 
@@ -83,9 +92,24 @@ async def _verify(reactor: Any, args: Namespace) -> int:
 def _with_rotated(file: Path | None) -> list[Path]:
     if file is None:
         raise CommandError("name the log files, or a --config that sets audit.file")
-    rotated = re.compile(re.escape(file.name) + r"[.-][0-9][0-9_-]*(\.gz)?")
+    rotated = re.compile(re.escape(file.name) + _ROTATED)
     files = [path for path in file.parent.iterdir() if rotated.fullmatch(path.name)]
     return [*files, file]
+
+
+def _log_of(path: Path, configured: Path | None) -> Path | None:
+    """The log that `path` is, or was rotated from, if that has a head or ought to."""
+    path = _located(path)
+    logs = [head.with_suffix("") for head in sorted(path.parent.glob("*.head"), reverse=True)]
+    for log in [_located(configured), *logs] if configured else logs:
+        if re.fullmatch(f"{re.escape(str(log))}({_ROTATED})?", str(path)):
+            return log
+    return None
+
+
+def _located(path: Path) -> Path:
+    """A head lies beside the log's name, even if that name is a link."""
+    return path.parent.resolve() / path.name
 
 
 def _saved_head(path: Path) -> Head | None:

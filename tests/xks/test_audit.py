@@ -13,7 +13,8 @@ from twisted.trial.unittest import TestCase
 from s3shield.core.config import ConfigError
 from s3shield.core.secret import Secret
 from tests.support.processes import ROOT, scratch
-from xks import audit, audit_verify
+from tests.support.xks import Xks
+from xks import audit, audit_verify, chain
 from xks.audit import AuditConfig, AuditLog
 
 
@@ -55,6 +56,7 @@ class AuditTests(TestCase):
     async def test_every_edit_removal_and_reordering_shows(self):
         await self.run_service(4)
         lines = self.path.read_bytes().splitlines(keepends=True)
+        _, stranger = chain.extend(chain.Head.new(), [b'{"forged":1}'], chain.digester(None))
         for at, line in enumerate(lines):
             before, after = lines[:at], lines[at + 1 :]
             for damaged in (
@@ -62,12 +64,32 @@ class AuditTests(TestCase):
                 [*before, *after],
                 [*before, line, line, *after],
                 [*before, b'{"forged":1}\n', line, *after],
+                [*before, stranger, line, *after],
                 [*before, line[:-9]],
                 [line, *before, *after] if at else [*after, line],
                 before,
             ):
                 self.path.write_bytes(b"".join(damaged))
                 self.assertIn("FAILED", await self.verify(), damaged)
+
+    async def test_a_rotated_file_is_held_to_the_chain_of_the_head(self):
+        await self.run_service(2)
+        older = self.path.rename(self.directory / "audit.log.1")
+        self.assertEqual(await self.verify(older), "OK: 2 records")
+        _, stranger = chain.extend(chain.Head.new(), [b'{"forged":1}'], chain.digester(None))
+        older.write_bytes(older.read_bytes() + stranger)
+        self.assertIn("FAILED", await self.verify(older, "--partial"))
+
+    async def test_a_head_that_should_be_there_is_required(self):
+        config = Xks(start=False, audit={"file": self.path}).config_path
+        await self.run_service(2)
+        self.assertEqual(await self.verify("--config", config), "OK: 2 records")
+        self.path.write_bytes(self.path.read_bytes().splitlines(keepends=True)[0])
+        self.head.write_bytes(b"")
+        self.assertIn("FAILED", await self.verify(self.path))
+        self.head.unlink()
+        self.assertIn("FAILED", await self.verify("--config", config))
+        self.assertIn("FAILED", await self.verify("--config", config, self.path))
 
     async def test_a_restart_does_not_hide_a_cut_end(self):
         await self.run_service(3)
