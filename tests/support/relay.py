@@ -13,7 +13,7 @@ import socket
 import ssl
 import struct
 import threading
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from http.client import HTTPException, HTTPSConnection
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from select import select
@@ -27,6 +27,8 @@ from tests.support.s3 import S3Endpoint
 from tests.support.store import store as shared_store
 
 FRAMING = {"connection", "content-length", "expect", "keep-alive", "transfer-encoding"}
+WRITES = {"PutObject", "CopyObject", "CompleteMultipartUpload", "DeleteObject"}
+WRITES |= {"PutObjectTagging", "DeleteObjectTagging"}
 
 
 @define
@@ -58,6 +60,7 @@ class Relay(S3Endpoint):
         self._rules = []
         self._lock = threading.Lock()
         self._idle = []
+        self._writing = [threading.Lock() for _ in range(64)]
         self._to_store = ssl.create_default_context(cafile=self.ca_file)
         self._server = _Server(self)
         threading.Thread(target=self._server.serve_forever, args=[0.1], daemon=True).start()
@@ -130,6 +133,14 @@ class Relay(S3Endpoint):
         return None
 
     def _send(self, call):
+        """Writes to one object take turns. On S3 each is atomic, but SeaweedFS writes tags by
+        writing the whole object's entry back, which can undo an overwrite that came between.
+        """
+        turn = self._writing[hash((call.bucket, call.key)) % len(self._writing)]
+        with turn if call.operation in WRITES else nullcontext():
+            return self._exchange(call)
+
+    def _exchange(self, call):
         connection = HTTPSConnection(
             "127.0.0.1", self.store.port, context=self._to_store, timeout=120
         )
