@@ -15,6 +15,7 @@ from s3shield.addressing import encode_path, encode_query, parse_copy_source
 from s3shield.core.http.messages import Headers, Response, TransportError
 from s3shield.envelope import Envelope
 from s3shield.errors import S3Error, invalid_argument, invalid_request
+from s3shield.guard import tidied
 from s3shield.modes.base import Protection
 from s3shield.operations import multipart, objects
 from s3shield.operations.passing import xml_response
@@ -79,11 +80,15 @@ async def copy_object(shield: Shield, request: S3Request) -> Response:
             copy = copy.without("x-amz-tagging")
         return await _ask_store(shield, copy, source, protection, early)
 
-    async def write(payload: Payload, read: Headers) -> Response:
+    async def write(payload: Payload, read: Source) -> Response:
+        chosen = choice
+        if (replaced := _replaced_envelope(read, call)) != _replaced_envelope(source, call):
+            # It has been overwritten since we looked, and these are the new object's bytes.
+            chosen = await shield.policy.choose(request, replaced)
         put = call.without("x-amz-metadata-directive", "x-amz-checksum-algorithm")
         if keeps_metadata:
-            put = put.without(*METADATA).plus(metadata(read))
-        return await objects.write(shield, request, put, choice, payload)
+            put = put.without(*METADATA).plus(metadata(read.headers))
+        return await objects.write(shield, request, put, chosen, payload)
 
     async def work(early: Headers) -> Response:
         early |= source.version_header
@@ -99,11 +104,7 @@ async def upload_part_copy(shield: Shield, request: S3Request) -> Response:
     call = shield.call(request)
     upload, protection = await multipart.resume(shield, request, call)
     source = await _look_at_source(shield, request, call)
-    if upload.envelope is None and _replaced_envelope(source, call):
-        raise invalid_request(
-            "This copy would replace an encrypted object with a plain one. Name its tenant with"
-            " x-icl-tenant-id when you start the upload."
-        )
+    _refuse_to_decrypt(source, call, protection)
     copy, reading, size = call, source.call, source.size
     if (header := request.headers.get(f"{SOURCE}-range")) is not None:
         wanted = ranges.to_copy(header, source.size)
@@ -112,7 +113,8 @@ async def upload_part_copy(shield: Shield, request: S3Request) -> Response:
     if size > MAX_PUT:
         raise invalid_request("A part is at most 5 GiB.")
 
-    async def write(payload: Payload, _: Headers) -> Response:
+    async def write(payload: Payload, read: Source) -> Response:
+        _refuse_to_decrypt(read, call, protection)
         if payload.length != size:
             raise S3Error(503, "SlowDown", "The source changed while it was being copied.")
         response = await protection.put_part(call.without(*METADATA), upload, number, payload)
@@ -145,7 +147,16 @@ def _keeps(request: S3Request, what: str) -> bool:
 
 def _replaced_envelope(source: Source, call: Call) -> Envelope | None:
     """Clients copy an object onto itself to edit its metadata. That must not decrypt it."""
-    return source.protection.envelope if source.call.location.path == call.location.path else None
+    onto_itself = tidied(source.call.location) == tidied(call.location)
+    return source.protection.envelope if onto_itself else None
+
+
+def _refuse_to_decrypt(source: Source, call: Call, upload: Protection) -> None:
+    if upload.envelope is None and _replaced_envelope(source, call):
+        raise invalid_request(
+            "This copy would replace an encrypted object with a plain one. Name its tenant with"
+            " x-icl-tenant-id when you start the upload."
+        )
 
 
 def _algorithm(request: S3Request, source: Source) -> str | None:
@@ -216,19 +227,23 @@ async def _ask_store(
         | source_keys
         | (protection.for_store(sse_c.PREFIX) or {})
     )
+    leaves_source = location.path != call.location.path or "uploadId" in call.query
     try:
         response = await copy.send("PUT")
         early |= shield.shown_headers(call.location, protection, response.headers)
         result = await copy.result(response)
     except StoreError as error:
-        doubtful = source_keys or protection.envelope or location.path != call.location.path
+        doubtful = bool(source_keys or protection.envelope or leaves_source)
+        if error.status == 400 and not (doubtful or error.region):
+            # Either a copy onto itself that changes nothing, or the object needs a key by now.
+            doubtful = await _has_changed(source)
         if error.status in (412, 501) or (
             doubtful and error.status in (400, 403) and not error.region
         ):
             early.pop("x-amz-version-id", None)
             return None
         raise
-    if not source_keys and location.path != call.location.path and await _has_changed(source):
+    if not source_keys and leaves_source and await _has_changed(source):
         return None
     etag = shield.shown_etag(call.location, protection, result.findtext("ETag", ""))
     s3xml.set_text(result, "ETag", etag)
@@ -251,7 +266,7 @@ async def _stream(
     reading: Call,
     result_name: str,
     algorithm: str | None,
-    write: Callable[[Payload, Headers], Awaitable[Response]],
+    write: Callable[[Payload, Source], Awaitable[Response]],
 ) -> Response:
     protection, response = await _read(shield, request, reading, "GET")
     source = Source(
@@ -261,7 +276,7 @@ async def _stream(
     try:
         if payload.length is None:
             raise TransportError("the store did not state the source's length")
-        stored = (await write(payload, source.headers)).headers
+        stored = (await write(payload, source)).headers
     finally:
         payload.close()
     fields = {"LastModified": _time_of(stored), "ETag": stored.pop("etag", "")}

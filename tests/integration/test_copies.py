@@ -10,6 +10,7 @@ from tests.integration.case import (
     relayed,
     sample,
 )
+from tests.integration.test_access import with_header
 from tests.support.proxy import Proxy
 from tests.support.relay import Relay
 from tests.support.relay_aws import Aws
@@ -107,15 +108,23 @@ class Copies:
         self.assertEqual(self.tags("acme/x"), {"a": "b"})
 
     def test_editing_metadata_does_not_decrypt_an_unmapped_object(self):
-        s3 = self.proxy.client()
-        s3.meta.events.register(
-            "before-sign",
-            lambda request, **_: request.headers.add_header("x-icl-tenant-id", "acme"),
-        )
-        self.put("plain/x", s3=s3)
+        self.put("plain/x", s3=with_header(self.proxy.client(), "x-icl-tenant-id", "acme"))
         self.copy("plain/x", "plain/x", MetadataDirective="REPLACE", Metadata={"a": "b"})
         self.assertEncrypted("plain/x", b"plaintext")
         part = {**self.begin("plain/x"), "PartNumber": 1, "CopySource": self.at("plain/x")}
+        self.assertRefused((400, "InvalidRequest"), self.s3.upload_part_copy, **part)
+
+    def test_onto_itself_does_not_decrypt_what_was_written_meanwhile(self):
+        acme = with_header(self.proxy.client(), "x-icl-tenant-id", "acme")
+        overwrite = before(lambda: self.put("plain/x", b"secret", acme))
+        self.put("plain/x", b"public")
+        self.relay.on("CopyObject", overwrite)
+        self.copy("plain/x", "plain/x", MetadataDirective="REPLACE")
+        self.assertEncrypted("plain/x", b"secret")
+
+        self.put("plain/x", b"public")
+        part = {**self.begin("plain/x"), "PartNumber": 1, "CopySource": self.at("plain/x")}
+        self.relay.on("UploadPartCopy", overwrite)
         self.assertRefused((400, "InvalidRequest"), self.s3.upload_part_copy, **part)
 
     def test_streamed_bytes_carry_a_checksum_for_object_lock(self):
