@@ -13,6 +13,7 @@ from s3shield.operations.passing import forward, pass_through, read_document
 from s3shield.policy import checked_key
 from s3shield.request import S3Request
 from s3shield.shield import Shield
+from s3shield.store.errors import StoreError
 from s3shield.store.upstream import Location
 
 _LISTING = re.compile(rb"\s*(<\?[^>]*>\s*)?<List(Bucket|Versions|ObjectVersions)\w*[\s>]")
@@ -34,6 +35,10 @@ async def put(shield: Shield, request: S3Request) -> Response:
     _admit_change(shield, request)
     if LEGACY_HEADER not in request.headers or not _about_the_bucket_itself(request):
         return await pass_through(shield, request)
+    return await _create_encrypted(shield, request)
+
+
+async def _create_encrypted(shield: Shield, request: S3Request) -> Response:
     if not shield.policy.managed:
         raise not_implemented(f"{LEGACY_HEADER} needs `bucket-encryption = managed`.")
     # The old API took a named key with either algorithm.
@@ -42,7 +47,14 @@ async def put(shield: Shield, request: S3Request) -> Response:
     default = Encryption("aws:kms", header_text(named)) if named else default
     request.caller.require_all_tenants()
     checked_key(default, request.bucket)
-    response = await pass_through(shield, request)
+    await encryption.ensure_key(shield, request.bucket, default)
+    try:
+        response = await pass_through(shield, request)
+    except StoreError as error:
+        # This may be the retry of a request that made the bucket and then failed.
+        if error.code == "BucketAlreadyOwnedByYou":
+            await encryption.offer_default(shield, request, default)
+        raise
     response.body = BytesBody(await response.body.read_all(shield.config.max_xml_bytes))
     await encryption.set_default(shield, request, default)
     return response

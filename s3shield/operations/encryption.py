@@ -68,9 +68,23 @@ async def delete(shield: Shield, request: S3Request) -> Response:
 
 async def set_default(shield: Shield, request: S3Request, default: Encryption) -> None:
     await _require_authority(shield, request)
-    if default.key is None:
-        await shield.keyring.ensure_key(default.key_name(request.bucket))
+    await ensure_key(shield, request.bucket, default)
     await shield.defaults.put(request.bucket, default)
+
+
+async def offer_default(shield: Shield, request: S3Request, default: Encryption) -> None:
+    """Sets the default if the bucket has none and the caller may configure it."""
+    if await shield.defaults.get(request.bucket) is None:
+        try:
+            await set_default(shield, request, default)
+        except S3Error as error:
+            if error.status != 403:
+                raise
+
+
+async def ensure_key(shield: Shield, bucket: str, default: Encryption) -> None:
+    if default.key is None:
+        await shield.keyring.ensure_key(default.key_name(bucket))
 
 
 def _parse(document: bytes) -> Encryption:

@@ -143,6 +143,24 @@ class OtherStores(ProxyCase):
         configure(proxy.s3, self.bucket, AES256)
         self.assertEqual(configured(proxy.s3, self.bucket), AES256)
 
+    def test_a_retried_create_sets_the_default_that_the_first_could_not(self):
+        relay = Relay()
+        self.addCleanup(relay.stop)
+        proxy = self.start(via=relay, bucket_encryption="managed")
+        name, header = f"{self.bucket}-retried", "x-amz-scal-server-side-encryption"
+
+        def create(algorithm, user=OWNER):
+            return send(proxy, "PUT", f"/{name}", headers={header: algorithm}, user=user).status
+
+        relay.on("PutObject", fail(403, "AccessDenied"), key=f".s3shield/buckets/{name}")
+        self.assertEqual(create("AES256"), 503)
+        relay.on("CreateBucket", fail(409, "BucketAlreadyOwnedByYou"), times=None)
+        self.assertEqual(create("aws:kms", READER), 409)
+        self.assertRefused(NOT_FOUND, configured, proxy.s3, name)
+        for algorithm in ("AES256", "aws:kms"):
+            self.assertEqual(create(algorithm), 409)
+            self.assertEqual(configured(proxy.s3, name), AES256)
+
     def test_by_default_the_calls_are_the_stores(self):
         legacy = {"x-amz-scal-server-side-encryption": "AES256"}
         self.assertEqual(send(self.proxy, "PUT", f"/{self.bucket}-new", headers=legacy).status, 501)
