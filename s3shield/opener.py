@@ -70,10 +70,14 @@ class Opener:
 
     def _admit(self, call: Call, opened: Opened) -> Opened:
         protection, response = opened
-        if protection.envelope is None and self._policy.refuses_plain(call.location):
-            response.body.close()
-            raise access_denied("The mapping covers this object, and it is not encrypted.")
-        return opened
+        if protection.envelope or not self._policy.refuses_plain(call.location):
+            return opened
+        shows_no_data = response.status == 304 or Sighting.of(response.headers).stored_size == 0
+        # We store these in the clear ourselves, since the store cannot encrypt them.
+        if shows_no_data and self._protections.traits.is_folder(call.location):
+            return opened
+        response.body.close()
+        raise access_denied("The mapping covers this object, and it is not encrypted.")
 
     async def _search(
         self,

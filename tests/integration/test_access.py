@@ -337,8 +337,12 @@ class Settings(ProxyCase):
         self.assertEqual(self.get("acme/x"), b"plaintext")
         self.assertRefused(403, self.copy, "acme/x", "plain/x")
         self.assertNotIn("globex", proxy.keys("list"))
-        self.put("acme/x", b"planted", self.store.s3)
-        self.assertRefused(403, self.get, "acme/x")
+        for planted in (b"planted", b""):
+            self.put("acme/x", planted, self.store.s3)
+            self.assertRefused(403, self.get, "acme/x")
+        self.put("acme/folder/", b"")
+        self.copy("acme/folder/", "acme/other/")
+        self.assertEqual(self.get("acme/other/"), b"")
 
     def test_an_untidy_path_is_no_way_to_another_tenants_objects(self):
         app = {**APP.config, "upstream": OWNER.config, "tenants": {"write": ["everyone"]}}
