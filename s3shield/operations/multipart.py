@@ -238,12 +238,15 @@ async def _install(
     if finished.envelope is None:
         return
     tagged = await shield.custody.read_tags(call)
-    if tagged.envelope == finished.envelope or tagged.envelope not in (None, upload.envelope):
+    if tagged.envelope not in (None, upload.envelope, finished.envelope):
         return
-    if tagged.envelope is None:
-        if not await finished.opens(call, await sight(call)):
-            return
-        tagged = evolve(tagged, tags=tagged.tags or upload.tags)
+    # A reader who came first has restored the envelope, but knew nothing of the upload's own tags.
+    if upload.tags and not shield.reserved.without(tagged.tags):
+        tagged = evolve(tagged, tags=upload.tags)
+    elif tagged.envelope == finished.envelope:
+        return
+    if tagged.envelope is None and not await finished.opens(call, await sight(call)):
+        return
     await shield.custody.replace(call, tagged, finished.envelope)
     if tagged.version_id is None:
         await shield.custody.check(call, request.context)

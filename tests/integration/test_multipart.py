@@ -13,7 +13,7 @@ from tests.integration.case import (
 from tests.integration.test_objects import digest
 from tests.support.relay import Relay
 from tests.support.relay_ceph import ceph_quirks
-from tests.support.relay_faults import Hold, error_in_200, fail, reset
+from tests.support.relay_faults import Hold, after, error_in_200, fail, reset
 
 PIECES = [sample(5 * MIB + 3), sample(5 * MIB + 70_001), sample(17)]
 WHOLE = b"".join(PIECES)
@@ -144,6 +144,9 @@ class Surviving:
         self.put_parts("acme/x", [sample(300_000)], Tagging="colour=red")
         self.assertEqual(self.store.tags(self.bucket, "acme/x").keys(), {"colour", "ICL@0"})
         self.assertEncrypted("acme/x", sample(300_000))
+        relay.on("CompleteMultipartUpload", after(lambda: self.head("acme/read-early")))
+        self.put_parts("acme/read-early", [b"data"], Tagging="colour=red")
+        self.assertEqual(self.tags("acme/read-early"), {"colour": "red"})
 
     def test_a_slow_complete_keeps_the_client_waiting(self):
         proxy = self.start(via=self.relay, keep_alive_seconds=0.1)
