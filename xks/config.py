@@ -1,6 +1,7 @@
 """The config file of `twistd xks`."""
 
 import math
+from typing import ClassVar
 
 from attrs import Factory, field, frozen
 from attrs.validators import gt, optional
@@ -58,6 +59,8 @@ class StoreConfig:
 
 @frozen(kw_only=True)
 class Config(ServiceConfig):
+    FIXED_AT_START: ClassVar = (*ServiceConfig.FIXED_AT_START, "audit", "health")
+
     stores: tuple[StoreConfig, ...]
     keys: KeysConfig
     allow_plain_http: bool = False

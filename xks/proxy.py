@@ -10,7 +10,6 @@ from functools import lru_cache
 from typing import Any
 
 import orjson
-from attrs import evolve
 from prometheus_client import Counter, Histogram
 from twisted.logger import Logger
 
@@ -95,13 +94,9 @@ class XksProxy:
 
     async def reload(self, config: Config) -> None:
         stores = self._build_stores(config)
-        fixed = {name: getattr(self._config, name) for name in ("keys", "audit", "health")}
-        for name, value in fixed.items():
-            if getattr(config, name) != value:
-                log.warn("the change to {name} takes effect at the next restart", name=name)
         # Requests in flight still use the old stores, so those close at the next reload.
         finished, self._retired = self._retired, list(self._stores.values())
-        self._config, self._stores = evolve(config, **fixed), stores
+        self._config, self._stores = config, stores
         for store in finished:
             await store.policy.close()
 

@@ -5,7 +5,7 @@ import signal
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, TypeVar
 
 from attrs import Factory, field, frozen, validators
 from prometheus_client import generate_latest
@@ -25,6 +25,15 @@ _log = Logger()
 
 @frozen(kw_only=True)
 class ServiceConfig:
+    # Settings that a reload leaves alone, so that a replacement worker is like the others.
+    FIXED_AT_START: ClassVar[tuple[str, ...]] = (
+        "listen",
+        "admin_listen",
+        "workers",
+        "limits",
+        "keys",
+    )
+
     listen: str
     tls: TlsConfig | None = None
     admin_listen: str | None = None

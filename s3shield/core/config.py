@@ -30,6 +30,7 @@ from s3shield.core import hocon
 from s3shield.core.hocon import Node, Unset
 from s3shield.core.hocon_scanner import Scalar
 from s3shield.core.secret import Secret
+from s3shield.core.snapshot import Snapshot, snapshot
 from s3shield.core.text import TextError, decode
 
 T = TypeVar("T")
@@ -182,6 +183,8 @@ def _choice(choices: Mapping[str, T], place: _Place) -> T:
 def _union(members: tuple[Any, ...], place: _Place) -> Any:
     if place.node is None and NoneType in members:
         return None
+    if Snapshot in members:
+        return snapshot(_path(place))
     kinds = [member for member in members if member is not NoneType]
     kinds = [kind for kind in kinds if isinstance(place.node, _shape(kind))] or kinds[:1]
     if len(kinds) == 1:

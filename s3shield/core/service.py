@@ -43,8 +43,6 @@ from s3shield.core.worker import WorkerService
 
 __all__ = ["Application", "Options", "ServiceConfig", "Worker", "make_service"]
 
-FIXED_AT_START = ("listen", "admin_listen", "workers", "limits")
-
 RELOADS = Counter("config_reloads", "Reloads on SIGHUP", ["outcome"], registry=MAIN_PROCESS)
 RELOAD_FAILED = Gauge("config_reload_failed", "1 if the last reload failed", registry=MAIN_PROCESS)
 
@@ -203,7 +201,8 @@ class MainService(Service, Generic[C]):
     def _keeping_fixed_settings(self, config: C) -> C:
         if (config.tls is None) != (self._config.tls is None):
             raise ConfigError("turning tls on or off needs a restart")
-        fixed = {name: getattr(self._config, name) for name in FIXED_AT_START}
+        names = [name for name in config.FIXED_AT_START if hasattr(config, name)]
+        fixed = {name: getattr(self._config, name) for name in names}
         for name, value in fixed.items():
             if getattr(config, name) != value:
                 self._log.warn("Changing {key} needs a restart", key=name.replace("_", "-"))

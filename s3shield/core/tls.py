@@ -10,7 +10,6 @@ import re
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from ipaddress import IPv4Address, IPv6Address
-from pathlib import Path
 from typing import Any, cast
 
 from attrs import frozen
@@ -25,6 +24,7 @@ from twisted.web.iweb import IPolicyForHTTPS
 from zope.interface import implementer
 
 from s3shield.core.config import ConfigError
+from s3shield.core.snapshot import File
 from s3shield.core.tls_session import TlsSession
 
 # For TLS 1.2. OpenSSL's TLS 1.3 suites are these same three ciphers.
@@ -33,9 +33,9 @@ _SERVER_SUITES = b"ECDHE+AESGCM:ECDHE+CHACHA20"
 
 @frozen(kw_only=True)
 class TlsConfig:
-    certificate: Path
-    private_key: Path
-    client_ca: Path | None = None
+    certificate: File
+    private_key: File
+    client_ca: File | None = None
     client_subject: tuple[str, ...] = ()
 
     def __attrs_post_init__(self) -> None:
@@ -75,9 +75,9 @@ class ClientTLS:
 
     def __init__(
         self,
-        ca_file: Path | None = None,
-        certificate: Path | None = None,
-        private_key: Path | None = None,
+        ca_file: File | None = None,
+        certificate: File | None = None,
+        private_key: File | None = None,
     ) -> None:
         self._context = _new_context()
         self._context.set_verify(SSL.VERIFY_PEER, _verify_server)
@@ -185,7 +185,7 @@ def _parse_subject(text: str) -> x509.Name:
         ) from None
 
 
-def _present(context: SSL.Context, certificate: Path, private_key: Path) -> None:
+def _present(context: SSL.Context, certificate: File, private_key: File) -> None:
     leaf, *chain = _read_certificates(certificate)
     with _blaming(private_key, "holds no PEM private key that is readable without a passphrase"):
         key: Any = load_pem_private_key(_read_pem(private_key), password=None)
@@ -198,7 +198,7 @@ def _present(context: SSL.Context, certificate: Path, private_key: Path) -> None
         context.check_privatekey()
 
 
-def _trust(context: SSL.Context, path: Path) -> None:
+def _trust(context: SSL.Context, path: File) -> None:
     store = context.get_cert_store()
     assert store is not None
     # What the file lists is trusted, even an intermediate CA without its root.
@@ -207,12 +207,12 @@ def _trust(context: SSL.Context, path: Path) -> None:
         store.add_cert(crypto.X509.from_cryptography(certificate))
 
 
-def _read_certificates(path: Path) -> list[x509.Certificate]:
+def _read_certificates(path: File) -> list[x509.Certificate]:
     with _blaming(path, "holds no PEM certificate"):
         return x509.load_pem_x509_certificates(_read_pem(path))
 
 
-def _read_pem(path: Path) -> bytes:
+def _read_pem(path: File) -> bytes:
     try:
         data = path.read_bytes()
     except OSError as error:
@@ -224,7 +224,7 @@ def _read_pem(path: Path) -> bytes:
 
 
 @contextmanager
-def _blaming(path: Path, problem: str) -> Iterator[None]:
+def _blaming(path: File, problem: str) -> Iterator[None]:
     try:
         yield
     except (ValueError, TypeError, UnsupportedAlgorithm, SSL.Error):

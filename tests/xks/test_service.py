@@ -172,21 +172,31 @@ class LifeTests(ServiceCase):
         report = xks.run("audit", "verify").stdout
         self.assertRegex(report, r"\Achain \w+ ends at record 41, hash \w+\nOK: 41 records\n")
 
-    def kill_workers(self, xks):
+    def test_a_replacement_worker_gets_the_files_in_force_and_waits_for_a_lost_keystore(self):
+        static = {"type": "static", "master-key-file": "master.key"}
+        keys = {"providers": {"static": static}, "routes": {"*": "static"}}
+        xks = self.xks(start=False, workers=2, mtls=True, keys=keys)
+        pems = ("certificate", "private-key", "client-ca")
+        copies = {name: shutil.copy(xks.config["tls"][name], xks.directory / name) for name in pems}
+        xks.configure(tls=copies)
+        (master_key := xks.directory / "master.key").write_bytes(b"a" * 32)
+        xks.start()
+        _, sealed = xks.call("keys/k/encrypt", plaintext=PLAINTEXT)
+        master_key.write_bytes(b"b" * 32)
+        self.reload(xks, "Reloaded")
+        self.assertIn("Changing keys needs a restart", xks.log)
+        for copy in copies.values():
+            copy.write_text("broken")
+        self.reload(xks, "Reload failed")
+        keystore = xks.directory / "keys.db"
+        away = keystore.rename(xks.directory / "away.db")
         pid = xks.child.pid
         for worker in Path(f"/proc/{pid}/task/{pid}/children").read_text().split():
             os.kill(int(worker), signal.SIGKILL)
-
-    def test_a_replacement_worker_waits_for_a_lost_keystore(self):
-        xks = self.xks(workers=2)
-        self.assertEqual(xks.call("health")[0], 200)
-        keystore = xks.directory / "keys.db"
-        away = keystore.rename(xks.directory / "away.db")
-        self.kill_workers(xks)
         xks.child.wait_until(lambda: "there is no keystore" in xks.log, "a refusal")
         self.assertFalse(keystore.exists())
         away.rename(keystore)
-        self.assertEqual(xks.call("health")[0], 200)
+        self.assertEqual(xks.call("keys/k/decrypt", **sealed), (200, {"plaintext": PLAINTEXT}))
 
     def test_the_smallest_config_and_a_key_disabled_while_it_runs(self):
         xks = self.xks(start=False)

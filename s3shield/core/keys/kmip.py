@@ -10,7 +10,6 @@ import re
 from contextlib import suppress
 from enum import IntEnum
 from functools import partial
-from pathlib import Path
 from typing import Any, Literal
 
 from attrs import field, frozen, validators
@@ -44,6 +43,7 @@ from s3shield.core.keys.provider import (
 from s3shield.core.keys.remote_wrapping import associated_data, damaged, pack, unpack
 from s3shield.core.keys.wrapping import prove_sound, require_usable
 from s3shield.core.secret import Secret
+from s3shield.core.snapshot import File
 from s3shield.core.tls import ClientTLS
 
 
@@ -89,9 +89,9 @@ class KmipConfig:
     type: Literal["kmip"] = "kmip"
     host: str
     port: int = field(default=5696, validator=[validators.gt(0), validators.lt(65536)])
-    certificate: Path
-    private_key: Path
-    ca_file: Path | None = None
+    certificate: File
+    private_key: File
+    ca_file: File | None = None
     username: str | None = None
     password: Secret | None = None
     timeout_seconds: float = field(default=5.0, validator=validators.gt(0))

@@ -10,7 +10,6 @@ import json
 from collections.abc import Coroutine, Mapping
 from contextlib import suppress
 from ipaddress import ip_address
-from pathlib import Path
 from typing import Any, NoReturn, TypeVar
 from urllib.parse import urlsplit
 from weakref import WeakSet
@@ -35,6 +34,7 @@ from s3shield.core.keys.provider import (
 )
 from s3shield.core.keys.remote_plumbing import BytesProducer, Collector, Lease, QuietPool, abort
 from s3shield.core.secret import Secret
+from s3shield.core.snapshot import File
 from s3shield.core.tls import ClientTLS
 
 T = TypeVar("T")
@@ -67,9 +67,9 @@ class RemoteConfig:
     """The settings that all HTTP key services share."""
 
     url: str
-    ca_file: Path | None = None
-    certificate: Path | None = None
-    private_key: Path | None = None
+    ca_file: File | None = None
+    certificate: File | None = None
+    private_key: File | None = None
     timeout_seconds: float = field(default=5.0, validator=validators.gt(0))
     allow_plain_http: bool = False
 

@@ -6,7 +6,6 @@ A master key's version number is its fingerprint: retired keys can be listed in 
 
 import base64
 from contextlib import suppress
-from pathlib import Path
 from typing import Any, Literal
 
 from attrs import frozen
@@ -17,15 +16,16 @@ from s3shield.core.keys.keystore import without_text_framing
 from s3shield.core.keys.provider import BOTH_WAYS, InvalidCiphertext, KeyFailure, KeyInfo, Sealed
 from s3shield.core.keys.wrapping import WrappingCipher
 from s3shield.core.secret import Secret
+from s3shield.core.snapshot import File
 
 
 @frozen(kw_only=True)
 class StaticConfig:
     type: Literal["static"] = "static"
     master_key: Secret | None = None
-    master_key_file: Path | None = None
+    master_key_file: File | None = None
     retired_keys: tuple[Secret, ...] = ()
-    retired_key_files: tuple[Path, ...] = ()
+    retired_key_files: tuple[File, ...] = ()
 
     def __attrs_post_init__(self) -> None:
         if (self.master_key is None) == (self.master_key_file is None):
@@ -36,7 +36,7 @@ class StaticConfig:
         return StaticProvider([_read(s) for s in (*sources, *self.retired_key_files) if s])
 
 
-def _read(source: Secret | Path) -> bytes:
+def _read(source: Secret | File) -> bytes:
     if isinstance(source, Secret):
         what, content = "a static master key", name_bytes(source.reveal())
     else:
