@@ -103,15 +103,18 @@ def parse_body(body: bytes) -> Document:
     return document
 
 
-def request_metadata(document: Document, operation: Operation) -> Document:
+def request_metadata(document: Document) -> Document:
     metadata = document.get("requestMetadata")
     if not isinstance(metadata, dict):
         raise _invalid("requestMetadata is required, as an object.")
+    _check_depth(metadata, MAX_METADATA_DEPTH)
+    return metadata
+
+
+def require_metadata(metadata: Document, operation: Operation) -> None:
     for name in _REQUIRED_METADATA[operation]:
         if not isinstance(metadata.get(name), str):
             raise _invalid(f"requestMetadata.{name} is required, as a string.")
-    _check_depth(metadata, MAX_METADATA_DEPTH)
-    return metadata
 
 
 def encode(data: bytes) -> str:

@@ -143,7 +143,8 @@ class XksProxy:
         store = self._stores[where.prefix]
         access_key = record["credential"] = authenticate(request, body, store.secret_keys, started)
         document = messages.parse_body(body)
-        metadata = record["metadata"] = messages.request_metadata(document, where.operation)
+        metadata = record["metadata"] = messages.request_metadata(document)
+        messages.require_metadata(metadata, where.operation)
         if not store.enabled:
             raise XksError(Error.INVALID_STATE, "This key store is disabled.")
         if where.operation is Operation.HEALTH:

@@ -86,7 +86,7 @@ def mapping(data):
 def xks_message(data):
     try:
         document = messages.parse_body(data)
-        messages.request_metadata(document, Operation.ENCRYPT)
+        messages.require_metadata(messages.request_metadata(document), Operation.ENCRYPT)
         if "plaintext" in document:
             request = messages.EncryptRequest.parse(document)
             fields = {"plaintext": request.plaintext}

@@ -102,6 +102,7 @@ class ValidationTests(ClockedCase):
                     await self.refuses(
                         "400 Validation", path, requestMetadata={name: None}, **sealed
                     )
+                self.assertEqual(self.records[-1]["metadata"].keys(), METADATA.keys() - {name})
 
     async def test_unknown_fields_and_operations_and_long_arns_are_accepted(self):
         await self.start()
@@ -124,6 +125,7 @@ class ValidationTests(ClockedCase):
         deep = body(requestMetadata={"n": json.loads("[" * 16 + "]" * 16)})
         for data in (b"", b"{", b"[]", b"null", b"\xff", b"[" * 100_000, b"9" * 9999, deep):
             await self.refuses("400 Validation", "health", data)
+            self.assertNotIn("metadata", self.records[-1])
         for plaintext in (None, 5, ["b2xk"], "b2x", "b2xk\n", "-_-_", "é"):
             await self.refuses("400 Validation", ENCRYPT, plaintext=plaintext)
         for name in ("encryptionAlgorithm", "ciphertextDataIntegrityValueAlgorithm"):
