@@ -19,7 +19,7 @@ from s3shield.core.commands import CommandError, Subparsers
 from s3shield.core.config import ConfigError
 from s3shield.core.keys.config import KeysConfig
 from s3shield.core.keys.keyring import Keyring
-from s3shield.core.keys.keystore import Keystore, Restored
+from s3shield.core.keys.keystore import Keystore, KeystoreMissing, Restored
 from s3shield.core.keys.local import LocalConfig
 from s3shield.core.keys.provider import (
     BOTH_WAYS,
@@ -35,7 +35,10 @@ Command = Callable[[Any, KeysConfig, Namespace], Awaitable[int]]
 
 def registrar(load_keys: Callable[[Path], KeysConfig]) -> Callable[[Subparsers], None]:
     async def run(command: Command, reactor: Any, args: Namespace) -> int:
-        return await command(reactor, load_keys(args.config), args)
+        config = load_keys(args.config)
+        if args.action != "create":
+            config = config.creating_no_keystore()
+        return await command(reactor, config, args)
 
     def register(subparsers: Subparsers) -> None:
         keys = subparsers.add_parser("keys", help="create, list, rotate, disable and back up keys")
@@ -171,10 +174,12 @@ async def _list(reactor: Any, config: KeysConfig, args: Namespace) -> int:
                 else:
                     rows.append(_row(home, await provider.describe(args.name)))
         except KeyFailure as failure:
-            if len(homes) == 1:
+            # A new config has no keystore yet, and so no keys.
+            is_empty = isinstance(failure, KeystoreMissing) and args.name is None
+            if len(homes) == 1 and not is_empty:
                 raise
             print(f"{home}: {failure}", file=sys.stderr)
-            status |= not isinstance(failure, Unsupported)
+            status |= not (is_empty or isinstance(failure, Unsupported))
     if args.json:
         print(json.dumps(rows))
         return status

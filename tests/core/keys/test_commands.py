@@ -14,7 +14,7 @@ from s3shield.core.config import load
 from s3shield.core.keys import keystore
 from s3shield.core.keys.commands import registrar
 from s3shield.core.keys.config import KeysConfig
-from s3shield.core.keys.keystore import Keystore, KeystoreUnusable
+from s3shield.core.keys.keystore import Keystore, KeystoreMissing, KeystoreUnusable
 from s3shield.core.keys.local import LocalProvider
 from s3shield.core.keys.provider import KeyNotFound
 from tests.support.processes import scratch
@@ -108,6 +108,16 @@ class CommandTests(TestCase):
         for action in ("rotate", "disable", "enable", "list"):
             with self.assertRaises(KeyNotFound):
                 await self.keys(action, "typo")
+
+    async def test_only_create_and_restore_make_a_keystore(self):
+        self.assertRegex(await self.keys("list", "--json"), r"no keystore at .*\n\[\]\n")
+        for action in ("rotate", "disable", "enable", "list", "backup"):
+            with self.assertRaises(KeystoreMissing):
+                await self.keys(action, self.backup)
+        self.config.write_text(self.config.read_text() + "providers.local.create-if-missing = no")
+        with self.assertRaises(KeystoreMissing):
+            await self.keys("create", "a")
+        self.assertEqual(list(self.directory.iterdir()), [self.config])
 
     async def test_control_characters_do_not_reach_the_terminal(self):
         output = await self.keys("create", "a\x1b[2J\n") + await self.keys("list")
