@@ -4,7 +4,9 @@ Clients compare an ETag of 32 hex digits with their own MD5, and leave one with 
 store's ETag gets a suffix that no multipart object has, and loses it again on the way in.
 """
 
+import hashlib
 import re
+from collections.abc import Sequence
 
 _MD5 = re.compile(r'("?)([0-9a-fA-F]{32})\1')
 _MULTIPART = re.compile(r'-[1-9][0-9]*"?$')
@@ -17,6 +19,14 @@ def looks_like_md5(etag: str) -> bool:
 
 def is_multipart(etag: str) -> bool:
     return _MULTIPART.search(etag) is not None
+
+
+def of_parts(parts: Sequence[str]) -> str | None:
+    """The unquoted ETag of an object made of parts with these, if they are of the usual form."""
+    if not all(map(looks_like_md5, parts)):
+        return None
+    digests = b"".join(bytes.fromhex(etag.strip('"')) for etag in parts)
+    return f"{hashlib.md5(digests, usedforsecurity=False).hexdigest()}-{len(parts)}"
 
 
 def mask(etag: str) -> str:

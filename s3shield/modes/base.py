@@ -6,6 +6,7 @@ from xml.etree.ElementTree import Element
 
 from attrs import frozen
 
+from s3shield import s3xml
 from s3shield.checksums import Checksum
 from s3shield.core.http.messages import Headers, Response
 from s3shield.envelope import Envelope
@@ -32,6 +33,18 @@ class ChosenPart:
     number: int
     etag: str
     checksums: tuple[Checksum, ...] = ()
+
+
+def parts_document(parts: Sequence[ChosenPart]) -> bytes:
+    entries = (
+        s3xml.element(
+            "Part",
+            {"PartNumber": part.number, "ETag": part.etag}
+            | {checksum.element: checksum.text for checksum in part.checksums},
+        )
+        for part in parts
+    )
+    return s3xml.serialize(s3xml.element("CompleteMultipartUpload", children=entries))
 
 
 @frozen

@@ -13,10 +13,11 @@ from s3shield.addressing import encode_path
 from s3shield.checksums import Checksum
 from s3shield.core.http.messages import Headers, Response, TransportError
 from s3shield.errors import S3Error, invalid_request
-from s3shield.modes.base import ChosenPart, Protection
+from s3shield.modes.base import ChosenPart, Protection, parts_document
 from s3shield.modes.protections import Choice
 from s3shield.operations.objects import for_new_object
 from s3shield.operations.passing import pass_through, read_document, xml_response
+from s3shield.operations.repeats import answer_again
 from s3shield.operations.slow import patiently
 from s3shield.request import S3Request
 from s3shield.shield import Shield
@@ -121,10 +122,13 @@ async def complete(shield: Shield, request: S3Request) -> Response:
     identity = hashlib.sha256(asked + document).digest()
     if answered := shield.completed.get(identity):
         return xml_response(*answered)
+    parts = _chosen_parts(document)
     # Another replica may have completed it since we saw its record.
     shield.uploads.forget(call.location, request.query["uploadId"])
+    recorded = await shield.uploads.find(call.location, request.query["uploadId"])
+    if not recorded and (response := await answer_again(shield, request, call, parts)):
+        return response
     upload, protection = await resume(shield, request, call)
-    parts = _chosen_parts(document)
 
     async def work(early: Headers) -> Response:
         shown, result = await finish(shield, request, call, upload, protection, parts, early)
@@ -151,7 +155,7 @@ async def finish(
         await shield.journal.record(call.location, envelope)
     finished = await shield.protections.unlock(envelope, request.context)
     try:
-        response = await completion.call.send_bytes("POST", _parts_document(completion.parts))
+        response = await completion.call.send_bytes("POST", parts_document(completion.parts))
         early |= shield.shown_headers(call.location, protection, response.headers)
         stored, result = response.headers, await completion.call.result(response)
     except StoreError as error:
@@ -296,15 +300,3 @@ def _is_checksum(node: Element) -> bool:
 
 def _part_checksum(node: Element) -> Checksum:
     return Checksum.parse(node.tag.removeprefix("Checksum"), (node.text or "").strip())
-
-
-def _parts_document(parts: Sequence[ChosenPart]) -> bytes:
-    entries = (
-        s3xml.element(
-            "Part",
-            {"PartNumber": part.number, "ETag": part.etag}
-            | {checksum.element: checksum.text for checksum in part.checksums},
-        )
-        for part in parts
-    )
-    return s3xml.serialize(s3xml.element("CompleteMultipartUpload", children=entries))

@@ -16,7 +16,7 @@ from tests.support import vitals
 from tests.support.processes import Child, free_port, require, scratch, wait_until
 from tests.support.relay import Relay
 from tests.support.relay_faults import Hold
-from tests.support.s3 import S3Endpoint
+from tests.support.s3 import READER, S3Endpoint
 
 HAPROXY = """
 global
@@ -116,14 +116,21 @@ class StaleMemory:
 
     def test_completing_again(self):
         """The client never heard the other replica's answer. Its parts were not at fault."""
-        upload = self.begin("acme/twice")
-        parts = [self.part(upload, 1, b"data")]
-        self.complete(upload, parts, self.other)
-        try:
-            self.complete(upload, parts)
-        except ClientError as error:
-            self.assertEqual(error.response["Error"]["Code"], "NoSuchUpload")
-        self.assertEqual(self.get("acme/twice"), b"data")
+        for key in ("acme/twice", "plain/twice"):
+            upload = self.begin(key, ChecksumAlgorithm="CRC32")
+            parts = [self.part(upload, 1, b"data", ChecksumAlgorithm="CRC32")]
+            first = self.complete(upload, parts, self.other)
+            again = self.complete(upload, parts)
+            for name in ("ETag", "ChecksumCRC32"):
+                self.assertEqual(again.get(name), first.get(name))
+            self.assertEqual(self.get(key), b"data")
+
+            for arguments in (
+                (upload, [{**parts[0], "ETag": "0" * 32}]),
+                (upload, parts, self.proxy.client(READER)),
+                (self.begin(key, self.store.s3), parts),
+            ):
+                self.assertRefused((404, "NoSuchUpload"), self.complete, *arguments)
 
 
 class Workers(ProxyCase):
