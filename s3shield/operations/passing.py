@@ -5,7 +5,7 @@ from xml.etree.ElementTree import Element
 from attrs import evolve
 
 from s3shield import headers, s3xml
-from s3shield.core.http.messages import BodyTooLarge, BytesBody, Headers, Response
+from s3shield.core.http.messages import BodyTooLarge, BytesBody, Headers, Response, TransportError
 from s3shield.envelope import MARKER_HEADER
 from s3shield.errors import S3Error, not_implemented
 from s3shield.request import S3Request
@@ -21,6 +21,20 @@ async def preflight(shield: Shield, request: S3Request) -> Response:
     call = shield.call(request)
     unsigned = evolve(call.store, credential=None, fallback=None)
     return await forward(evolve(call, store=unsigned, query={}), "OPTIONS", b"")
+
+
+async def cors_headers(shield: Shield, request: S3Request) -> Headers:
+    """What the bucket's rules add, for an answer that does not come from the store."""
+    if "origin" not in request.headers:
+        return {}
+    call = shield.call(request).aside()
+    asked = {"origin": request.headers["origin"], "access-control-request-method": request.method}
+    unsigned = evolve(call, store=evolve(call.store, credential=None, fallback=None))
+    try:
+        answer = await unsigned.plus(asked).ask("OPTIONS")
+    except (S3Error, TransportError):
+        return {}
+    return {k: v for k, v in answer.headers.items() if k.startswith(("access-control-", "vary"))}
 
 
 async def forward(call: Call, method: str, document: bytes) -> Response:

@@ -11,13 +11,13 @@ from attrs import evolve
 
 from s3shield import s3xml
 from s3shield.addressing import encode_path
-from s3shield.core.http.messages import Body, BytesBody, Headers, Response, TransportError
+from s3shield.core.http.messages import Body, BytesBody, Response, TransportError
 from s3shield.errors import S3Error
 from s3shield.failures import as_s3_error
 from s3shield.modes.base import ChosenPart
 from s3shield.modes.protections import Choice
 from s3shield.operations import multipart, objects
-from s3shield.operations.passing import xml_response
+from s3shield.operations.passing import cors_headers, xml_response
 from s3shield.payload import Payload
 from s3shield.post_form import SUCCESS_REDIRECT, SUCCESS_STATUS
 from s3shield.request import S3Request
@@ -80,7 +80,8 @@ async def _gather(body: Body) -> bytes:
 
 
 async def post_object(shield: Shield, request: S3Request) -> Response:
-    cors = await _cors_headers(shield, request)
+    # The store sees a PUT, so it would apply the wrong rules.
+    cors = await cors_headers(shield, request)
     without_origin = {name: value for name, value in request.headers.items() if name != "origin"}
     try:
         stored = await put_object(shield, evolve(request, headers=without_origin))
@@ -102,17 +103,3 @@ async def post_object(shield: Shield, request: S3Request) -> Response:
     fields = {"Location": answer["location"], "Bucket": request.bucket, "Key": request.key}
     document = s3xml.serialize(s3xml.element("PostResponse", fields | {"ETag": etag}), False)
     return evolve(xml_response(answer, document), status=201)
-
-
-async def _cors_headers(shield: Shield, request: S3Request) -> Headers:
-    """The store sees a PUT, so its rules for a POST have to be asked for."""
-    if "origin" not in request.headers:
-        return {}
-    call = shield.call(request).aside()
-    asked = {"origin": request.headers["origin"], "access-control-request-method": "POST"}
-    unsigned = evolve(call, store=evolve(call.store, credential=None, fallback=None))
-    try:
-        answer = await unsigned.plus(asked).ask("OPTIONS")
-    except S3Error:
-        return {}
-    return {k: v for k, v in answer.headers.items() if k.startswith(("access-control-", "vary"))}

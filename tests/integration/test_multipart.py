@@ -10,6 +10,7 @@ from tests.integration.case import (
     relayed,
     sample,
 )
+from tests.integration.test_access import with_header
 from tests.integration.test_objects import digest
 from tests.support.relay import Relay
 from tests.support.relay_ceph import ceph_quirks
@@ -150,7 +151,9 @@ class Surviving:
 
     def test_a_slow_complete_keeps_the_client_waiting(self):
         proxy = self.start(via=self.relay, keep_alive_seconds=0.1)
-        s3 = proxy.client(read_timeout=1.5)
+        s3 = with_header(proxy.client(read_timeout=1.5), "Origin", origin := "https://app.example")
+        rule = {"AllowedOrigins": [origin], "AllowedMethods": ["POST"]}
+        self.s3.put_bucket_cors(Bucket=self.bucket, CORSConfiguration={"CORSRules": [rule]})
         upload = self.begin("acme/x", proxy.s3)
         parts = [self.part(upload, 1, b"data", proxy.s3)]
         hold = self.relay.on("CompleteMultipartUpload", Hold()).fault
@@ -159,4 +162,6 @@ class Surviving:
             self.assertRaises(TimeoutError, completing.result, 2)
             hold.release()
             self.assertIn("ETag", completing.result())
+        headers = completing.result()["ResponseMetadata"]["HTTPHeaders"]
+        self.assertEqual(headers["access-control-allow-origin"], origin)
         self.assertEqual(self.get("acme/x", s3), b"data")
