@@ -11,6 +11,7 @@ from attrs import evolve
 
 from s3shield import s3xml
 from s3shield.addressing import encode_path
+from s3shield.checksums import ALGORITHMS
 from s3shield.core.http.messages import Body, BytesBody, Response, TransportError
 from s3shield.errors import S3Error
 from s3shield.failures import as_s3_error
@@ -26,6 +27,7 @@ from s3shield.store.bodies import MAX_PUT, OWN_ALGORITHM
 from s3shield.store.call import Call
 
 PART_SIZE = 5 << 20
+_OF_THE_WHOLE = {"x-amz-checksum-type": "FULL_OBJECT"}
 
 
 async def put_object(shield: Shield, request: S3Request) -> Response:
@@ -40,8 +42,15 @@ async def put_object(shield: Shield, request: S3Request) -> Response:
 
 
 async def put_in_parts(
-    shield: Shield, request: S3Request, call: Call, choice: Choice | None, data: bytes, rest: Body
+    shield: Shield,
+    request: S3Request,
+    call: Call,
+    choice: Choice | None,
+    data: bytes,
+    rest: Payload,
 ) -> Response:
+    if keeps_checksum := _can_keep(shield, choice, rest.algorithm):
+        call = call.plus({"x-amz-checksum-algorithm": rest.algorithm or ""} | _OF_THE_WHOLE)
     _, upload, protection = await multipart.start(shield, request, call.without("if-"), choice)
     finishing = call.aside({"uploadId": upload.upload_id})
     try:
@@ -58,6 +67,11 @@ async def put_in_parts(
             parts.append(ChosenPart(number, response.headers.get("etag", ""), checksums))
             data = await _gather(rest)
         conditions = {k: v for k, v in call.headers.items() if k.startswith("if-")}
+        verified = (
+            {rest.checksum.header: rest.checksum.text} | _OF_THE_WHOLE if rest.checksum else {}
+        )
+        if keeps_checksum:
+            conditions |= verified
         stored, result = await multipart.finish(
             shield, request, finishing.plus(conditions), upload, protection, parts, {}
         )
@@ -67,7 +81,16 @@ async def put_in_parts(
             await multipart.abandon(shield, finishing, upload)
         raise
     stored.pop("content-type", None)
-    return Response(200, stored | {"etag": result.findtext("ETag", "")})
+    return Response(200, stored | verified | {"etag": result.findtext("ETag", "")})
+
+
+def _can_keep(shield: Shield, choice: Choice | None, algorithm: str | None) -> bool:
+    """Only the CRCs of parts add up to the checksum of the whole."""
+    if algorithm is None or ALGORITHMS[algorithm].join is None:
+        return False
+    if choice and choice.mode == "envelope":
+        return True
+    return algorithm in shield.traits.checksums.in_trailers
 
 
 async def _gather(body: Body) -> bytes:

@@ -9,6 +9,7 @@ import requests
 from botocore import UNSIGNED
 
 from tests.integration.case import MIB, ProxyCase, in_both_modes, relayed, sample, send
+from tests.integration.test_objects import digest
 from tests.support.processes import free_port, run, wait_until
 from tests.support.proxy import CATCH_ALL, MAPPING_KEY, TENANT_FOLDERS, Proxy
 from tests.support.relay import Relay
@@ -234,6 +235,20 @@ class Browsers:
         self.assertIn("EntityTooLarge", answer.text)
         self.assertEqual(self.store.keys(self.bucket), ["acme/f"])
         self.assertEqual(self.s3.list_multipart_uploads(Bucket=self.bucket).get("Uploads", []), [])
+
+    def test_a_large_forms_checksum_is_echoed_and_a_crc_kept(self):
+        data = sample(5 * MIB + 9)
+        s3 = self.proxy.client(signature_version="s3v4")
+        for algorithm in ("CRC32", "CRC64NVME", "SHA256"):
+            header, text = f"x-amz-checksum-{algorithm.lower()}", digest(algorithm, data)
+            form = s3.generate_presigned_post(
+                self.bucket, "acme/f", {header: text}, [{header: text}]
+            )
+            answer = self.http("POST", form["url"], data=form["fields"], files={"file": data})
+            self.assertEqual((answer.status_code, answer.headers.get(header)), (204, text))
+            if algorithm != "SHA256" and (self.mode == "envelope" or self.store.name != "ceph"):
+                head = self.head("acme/f", ChecksumMode="ENABLED")
+                self.assertEqual(head[f"Checksum{algorithm}"], text)
 
     def test_cors(self):
         origin = {"Origin": "https://app.example"}
