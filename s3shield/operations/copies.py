@@ -155,7 +155,8 @@ def _refuse_to_decrypt(source: Source, call: Call, upload: Protection) -> None:
     if upload.envelope is None and _replaced_envelope(source, call):
         raise invalid_request(
             "This copy would replace an encrypted object with a plain one. Name its tenant with"
-            " x-icl-tenant-id when you start the upload."
+            " x-icl-tenant-id when you start the upload, or, up to 5 GiB, copy it in one request,"
+            " as `aws s3api copy-object` does."
         )
 
 
