@@ -89,6 +89,11 @@ async def ensure_key(shield: Shield, bucket: str, default: Encryption) -> None:
 
 def _parse(document: bytes) -> Encryption:
     root = s3xml.parse(document)
+    if root.find("Rule/BlockedEncryptionTypes") is not None:
+        raise not_implemented(
+            "BlockedEncryptionTypes is the store's own setting, and s3shield manages this"
+            " configuration. Send the request straight to the store."
+        )
     rules = root.findall("Rule")
     if root.tag != ROOT or len(rules) != 1:
         raise s3xml.MalformedXML(f"{ROOT} must have exactly one Rule")

@@ -38,8 +38,8 @@ _STATUS_OF_LATE_ERROR = {
 }
 _CODE_OF_STATUS = {status.value: status.phrase.replace(" ", "") for status in HTTPStatus}
 _HOW_TO_UNBLOCK = (
-    " The bucket blocks SSE-C, as AWS does by default. Allow it with PutBucketEncryption, setting"
-    " BlockedEncryptionTypes to NONE, or set `mode = envelope` in s3shield."
+    " The bucket blocks SSE-C, as AWS does by default. Allow it with PutBucketEncryption at the"
+    " store, setting BlockedEncryptionTypes to NONE, or set `mode = envelope` in s3shield."
 )
 
 

@@ -97,6 +97,13 @@ class Managed:
         self.assertRefused(400, configure, self.s3, self.bucket, {"SSEAlgorithm": "DES"})
         self.assertRefused(400, configure, self.s3, self.bucket, {**NAMED, **AES256})
         self.assertRefused(501, configure, self.s3, self.bucket, AES256, BucketKeyEnabled=True)
+        unblock = {"BlockedEncryptionTypes": {"EncryptionType": ["NONE"]}}
+        for rule in (unblock, {"ApplyServerSideEncryptionByDefault": AES256, **unblock}):
+            with self.assertRaises(self.s3.exceptions.ClientError) as refused:
+                self.s3.put_bucket_encryption(
+                    Bucket=self.bucket, ServerSideEncryptionConfiguration={"Rules": [rule]}
+                )
+            self.assertIn("BlockedEncryptionTypes", str(refused.exception))
         self.assertRefused(400, self.put, "x", ServerSideEncryption="none")
         self.assertRefused(400, self.put, "x", SSEKMSKeyId="named")
         self.assertRefused((404, "NoSuchBucket"), configure, self.s3, "no-such-bucket", AES256)
