@@ -10,6 +10,8 @@ from s3shield.binary import FormatError
 from s3shield.core.cache import Cache
 from s3shield.envelope import Envelope
 from s3shield.errors import S3Error
+from s3shield.store.call import Call
+from s3shield.store.errors import StoreError
 from s3shield.store.records import Records
 from s3shield.store.upstream import Location
 from s3shield.tags import Tags
@@ -21,6 +23,20 @@ PREFIX = "uploads/"
 def record_id(location: Location, upload_id: str) -> str:
     identity = json.dumps([location.bucket, location.key, upload_id], separators=(",", ":"))
     return hashlib.sha256(identity.encode()).hexdigest()
+
+
+async def has_ended(call: Call, upload_id: str) -> bool:
+    """Whether the store says that it does not know the upload."""
+    try:
+        await call.aside({"uploadId": upload_id, "max-parts": "1"}).ask("GET")
+    except StoreError as error:
+        # Ceph 16 says the second.
+        if error.code in ("NoSuchUpload", "NoSuchKey"):
+            return True
+        # A 400 is AWS wanting the SSE-C key of an upload that it knows.
+        if error.status != 400:
+            raise
+    return False
 
 
 @frozen(kw_only=True)

@@ -6,7 +6,7 @@ now is the one that a list of parts describes. Any doubt leaves the answer at No
 
 from collections.abc import Sequence
 
-from s3shield import checksums, etags, s3xml
+from s3shield import checksums, etags, s3xml, uploads
 from s3shield.addressing import encode_path
 from s3shield.core.http.messages import Headers, Response
 from s3shield.custody import Unreadable
@@ -24,9 +24,12 @@ async def answer_again(
 ) -> Response | None:
     """None unless the upload has ended, and these parts are what the object is made of."""
     shield.policy.require_write(request.caller, call.location)
-    if request.caller.upstream is None or not await _has_ended(call):
+    if request.caller.upstream is None:
         return None
     try:
+        # An upload that was started directly at the store has no record either.
+        if not await uploads.has_ended(call, call.query["uploadId"]):
+            return None
         protection, head = await _look(shield, request, shield.as_ourselves(call.aside()))
         if head.get("etag", "").strip('"') != etags.of_parts([part.etag for part in parts]):
             return None
@@ -51,17 +54,6 @@ async def answer_again(
     version = {name: value for name, value in head.items() if name == "x-amz-version-id"}
     shown = shield.shown_headers(call.location, protection, version)
     return xml_response(shown, s3xml.element("CompleteMultipartUploadResult", fields))
-
-
-async def _has_ended(call: Call) -> bool:
-    """An upload that was started directly at the store has no record either."""
-    try:
-        await call.aside({"uploadId": call.query["uploadId"], "max-parts": "1"}).ask("GET")
-    except StoreError as error:
-        if error.transient:
-            raise
-        return error.code == "NoSuchUpload"
-    return False
 
 
 async def _look(shield: Shield, request: S3Request, call: Call) -> tuple[Protection, Headers]:

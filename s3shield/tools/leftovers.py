@@ -48,7 +48,7 @@ async def clear(session: Session, place: Location, report: Report, dry_run: bool
         return Finding(result, "the records of an upload that has ended")
 
     async for upload in recorded_uploads(session, place, report):
-        if await _has_ended(session, upload):
+        if await uploads.has_ended(session.call(upload.location), upload.upload_id):
             report.add(upload.location, await attempt(upload.location, clear_upload(upload)))
         else:
             live += 1
@@ -59,18 +59,6 @@ async def clear(session: Session, place: Location, report: Report, dry_run: bool
         if not dry_run:
             await records.delete([name])
         report.add(records.call(name).location, Finding(result, "a record that nothing uses"))
-
-
-async def _has_ended(session: Session, upload: Upload) -> bool:
-    query = {"uploadId": upload.upload_id, "max-parts": "1"}
-    try:
-        await session.call(upload.location).aside(query).ask("GET")
-    except StoreError as error:
-        # A 400 is AWS wanting the SSE-C key of an upload that it knows.
-        if error.code != "NoSuchUpload" and error.status != 400:
-            raise
-        return error.code == "NoSuchUpload"
-    return False
 
 
 async def _require_dispensable(session: Session, upload: Upload) -> None:

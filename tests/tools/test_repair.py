@@ -94,6 +94,8 @@ class RepairTests(ToolCase):
             )
 
         self.assertEqual(self.dry_run("repair", self.url)["counts"], {"to-clear": 3})
+        # As Ceph 16 answers.
+        self.relay.on("ListParts", fail(404, "NoSuchKey"), key="acme/sse-c-ended")
         self.relay.on("ListObjectsV2", edit(age_the_first), when=lambda c: "probes" in c.target)
         report = self.report("repair", self.url)
         self.assertEqual((report["counts"], report["uploads_in_flight"]), ({"cleared": 4}, 2))
