@@ -1,6 +1,5 @@
 """What a service gives the runtime, and how one process runs it behind an HTTP server."""
 
-import gc
 import signal
 from collections.abc import Callable
 from contextlib import suppress
@@ -13,6 +12,7 @@ from twisted.internet.defer import Deferred
 from twisted.internet.error import ReactorNotRunning
 from twisted.logger import Logger
 
+from s3shield.core.collector import Collector
 from s3shield.core.http.messages import Request, Response
 from s3shield.core.http.server import HttpLimits, HttpServer
 from s3shield.core.listening import Listener
@@ -90,15 +90,14 @@ class Server(Generic[C]):
         self._http = HttpServer(
             reactor, application.handle, application.refuse, config.limits, self._tls
         )
+        self._collector = Collector(reactor)
         self._started = False
         self._listener: Listener | None = None
 
     async def start(self) -> None:
         await self._application.start()
         self._started = True
-        # What is loaded by now lives for good, and the collector need not walk it again.
-        gc.freeze()
-        gc.set_threshold(5000)
+        self._collector.start()
 
     async def listen(self) -> None:
         self._listener = await Listener.open(self._reactor, self._config.listen, self._http)
@@ -121,6 +120,7 @@ class Server(Generic[C]):
         return generate_latest()
 
     async def stop(self) -> None:
+        self._collector.stop()
         listener, self._listener = self._listener, None
         if listener:
             await listener.close()
