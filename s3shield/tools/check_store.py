@@ -51,6 +51,8 @@ async def run(checkup: Checkup, place: Location | None) -> None:
 
     folder = place or own
     await checkup.run("tags", _tags(session, folder), _allow("Get", "Put", what="ObjectTagging"))
+    if place is not None:
+        await checkup.run("tag-races", _tag_races(session, place), _allow("GetBucketVersioning"))
     fix = _allow("AbortMultipartUpload", "ListMultipartUploadParts")
     await checkup.run("multipart", _multipart(session, folder), fix)
     gravity: Status = "fail" if config.mode == "sse-c" else "warn"
@@ -195,6 +197,18 @@ async def _tags(session: Session, folder: Location) -> str:
         if (await custody.read_tags(subject.call)).tags != second:
             raise Problem("the store does not keep an edit of tags", fix)
     return "tags are kept with a write, and can be read and replaced"
+
+
+async def _tag_races(session: Session, place: Location) -> str:
+    """Goes by the store's name, since a trial would seldom lose the race."""
+    bucket = session.call(Location(place.bucket))
+    if not (await bucket.ask("HEAD")).headers.get("server", "").startswith("SeaweedFS"):
+        return "this store is not known to undo an overwrite when tags are written"
+    versioning = await _setting(bucket, "versioning")
+    if versioning is None or versioning.findtext("Status") != "Enabled":
+        detail = "on SeaweedFS, a write of tags can undo an overwrite made at the same moment"
+        raise Problem(detail, f"Enable versioning on {place.bucket}.", "warn")
+    return "versioning keeps a write of tags from undoing an overwrite"
 
 
 async def _multipart(session: Session, folder: Location) -> str:

@@ -28,6 +28,7 @@ class DoctorTests(ToolCase):
         # The tests' own certificate is short-lived.
         if found.get("listener-tls") == "warn":
             del found["listener-tls"]
+        found.pop("tag-races", None)  # It has a test of its own.
         if self.store.name == "ceph" and self.relay.manners is not careless:
             found.pop("conditional-writes", None)
         return found
@@ -47,7 +48,13 @@ class DoctorTests(ToolCase):
         self.assertEqual(self.doctor(self.url, status=0), {})
         self.assertIn("drops their tags", self.checks["multipart"]["detail"])
         self.assertIn("wraps and unwraps for acme", self.checks["provider local"]["detail"])
-        self.assertEqual(len(self.checks), 13)
+        self.assertEqual(self.checks["tag-races"]["status"], "ok")
+        self.assertEqual(len(self.checks), 14)
+
+    def test_seaweedfs_without_versioning_gets_a_warning(self):
+        self.doctor(self.url, status=0)
+        expected = "warn" if self.store.name == "seaweedfs" else "ok"
+        self.assertEqual(self.checks["tag-races"]["status"], expected)
 
     def test_the_block_of_aws_fails_only_the_mode_that_needs_sse_c(self):
         self.alone(Aws(blocked=[self.bucket], regions={self.bucket: "eu-west-1"}), start=False)
