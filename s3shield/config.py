@@ -2,7 +2,7 @@
 
 import re
 from pathlib import Path
-from typing import Literal
+from typing import ClassVar, Literal
 
 from attrs import Factory, field, frozen, validators
 
@@ -18,6 +18,12 @@ from s3shield.store.upstream import UpstreamConfig
 
 @frozen(kw_only=True)
 class Config(ServiceConfig):
+    FIXED_AT_START: ClassVar = (
+        *ServiceConfig.FIXED_AT_START,
+        *("upstream", "config_bucket", "config_key", "records_prefix", "tag_prefix"),
+        *("chunk_size", "journal", "access_log"),
+    )
+
     credentials: tuple[Credential, ...]
     config_bucket: str
     config_key: str = "tenant-mapping.conf"

@@ -3,9 +3,6 @@
 import os
 from typing import Any
 
-from attrs import evolve
-from twisted.logger import Logger
-
 from s3shield.access_log import AccessLog, Entry
 from s3shield.authenticate import Authenticator
 from s3shield.config import Config
@@ -20,12 +17,6 @@ from s3shield.request import S3Request
 from s3shield.shield import Shield
 from s3shield.store.upstream import Location
 
-log = Logger()
-
-_FIXED_AT_START = (
-    *("upstream", "keys", "config_bucket", "config_key", "records_prefix", "tag_prefix"),
-    *("chunk_size", "journal", "access_log"),
-)
 _CODES = {408: "RequestTimeout", 431: "RequestHeaderSectionTooLarge", 503: "SlowDown"}
 
 
@@ -52,11 +43,6 @@ class Proxy:
         self._ready = True
 
     async def reload(self, config: Config) -> None:
-        fixed = {name: getattr(self._shield.config, name) for name in _FIXED_AT_START}
-        for name, value in fixed.items():
-            if getattr(config, name) != value:
-                log.warn("Changing {key} needs a restart", key=name.replace("_", "-"))
-        config = evolve(config, **fixed)
         if self._tsp and config.tsp_listener:
             self._tsp.reload(config.tsp_listener)
         self._authenticator = self._authenticator_for(config)

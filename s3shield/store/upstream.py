@@ -2,7 +2,6 @@
 
 import re
 from functools import lru_cache
-from pathlib import Path
 from typing import Any, Literal
 
 from attrs import field, frozen
@@ -13,6 +12,7 @@ from s3shield.core import sigv4
 from s3shield.core.cache import Cache
 from s3shield.core.http.client import HttpClient, Origin
 from s3shield.core.http.messages import Body, Headers, Request, Response
+from s3shield.core.snapshot import File
 from s3shield.core.tls import ClientTLS
 from s3shield.credentials import StoreCredential
 from s3shield.errors import invalid_argument
@@ -29,7 +29,7 @@ REQUESTS = Counter("s3shield_store_requests", "Requests sent to the store.")
 @frozen(kw_only=True)
 class UpstreamConfig:
     endpoint: str = field(default="https://s3.{region}.amazonaws.com")
-    ca_file: Path | None = None
+    ca_file: File | None = None
     # Of the config bucket, and of requests whose signature names none.
     region: str = field(default="us-east-1")
     addressing: Literal["path", "virtual"] = "path"

@@ -407,8 +407,9 @@ class Settings(ProxyCase):
     def test_sighup_reloads_credentials_and_mapping(self):
         proxy = self.start()
         proxy.put_mapping(CATCH_ALL)
-        proxy.reload(credentials=[{**APP.config, "upstream": OWNER.config}])
+        proxy.reload(credentials=[{**APP.config, "upstream": OWNER.config}], tag_prefix="X@")
         wait_until(lambda: "Reloaded" in proxy.log, "the reload")
+        self.assertIn("Changing tag-prefix needs a restart", proxy.log)
         self.s3 = proxy.client(APP)
         self.put("x")
         self.assertEncrypted("x", b"plaintext")
