@@ -327,8 +327,11 @@ class Sweep(Rigged):
 
             def observe():
                 if not etags:
-                    # SeaweedFS lists a part once for each time that it was uploaded.
-                    parts = self.s3.list_parts(**upload)["Parts"]
+                    # SeaweedFS lists each attempt at a part. Ceph keeps only the last, and in
+                    # `envelope` mode one that was never acknowledged is not listed.
+                    parts = self.s3.list_parts(**upload).get("Parts", [])
+                    if not (parts or (self.store.name, self.mode) == ("ceph", "envelope")):
+                        return False
                     return {part["Size"] for part in parts} <= {SMALL, len(data)}
                 self.complete(upload, [{"PartNumber": 1, "ETag": etags[0]}])
                 return self.read(key)

@@ -83,7 +83,7 @@ class S3Proxy:
             lambda: s3.copy_object(**self.at("globex/copy"), CopySource=source),
             lambda: s3.upload_part_copy(**copying, PartNumber=1, CopySource=source),
             lambda: self.begin(key, s3),
-            lambda: self.part(upload, 2, DATA, s3),
+            lambda: self.part(copying, 2, DATA, s3),
             lambda: s3.list_parts(**upload),
             lambda: self.complete(upload, parts, s3),
             lambda: self.put_tags(key, {"a": "b"}, s3),
@@ -106,7 +106,8 @@ class S3Proxy:
             self.relay,
             self.key_relay,
         )
-        self.assertEqual(self.everything(s3), 0)
+        lacks_attributes = (self.store.name, self.mode) == ("ceph", "sse-c")
+        self.assertEqual(self.everything(s3), int(lacks_attributes))
         self.everything(self.front.client(signature_version="s3"))
         self.assertTrue(self.everything(self.front.client(User(OWNER.access_key, WRONG_SECRET))))
         self.assertTrue(self.everything(self.front.client(READER)))
@@ -124,7 +125,7 @@ class S3Proxy:
         ]:
             only = {"bucket": self.bucket} if through is relay else {}
             rule = through.on(operations, fault, times=None, when=self.ours, **only)
-            self.assertTrue(self.everything(client))
+            self.assertGreater(self.everything(client), int(lacks_attributes))
             rule.times = rule.hits
         # A failed reload logs what the store said.
         relay.on("GetObject", QUOTING[0], bucket=self.proxy.config_bucket)
@@ -140,6 +141,8 @@ class S3Proxy:
         s3 = self.front.client()
         self.put("acme/object", DATA, s3)
         [key] = self.secrets()["data key"]
+        # Not every store repeats the name.
+        self.relay.on("GetObject", lambda call, _: error(404, "NoSuchKey", Key=call.key), times=4)
         for name in key.hex(), base64.b64encode(b"x" + key).decode(), TOKEN, MARK.decode():
             self.assertRefused(404, self.get, name, s3)
         found = leaks(self.secrets(), self.outputs())
