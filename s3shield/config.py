@@ -6,9 +6,8 @@ from typing import ClassVar, Literal
 
 from attrs import Factory, field, frozen, validators
 
-from s3shield.core.keys.config import KeysConfig
+from s3shield.core.application import KeyedConfig
 from s3shield.core.keys.tsp_server import TspListenerConfig
-from s3shield.core.service import ServiceConfig
 from s3shield.credentials import Credential
 from s3shield.envelope import Mode
 from s3shield.journal import JournalConfig
@@ -17,9 +16,9 @@ from s3shield.store.upstream import UpstreamConfig
 
 
 @frozen(kw_only=True)
-class Config(ServiceConfig):
+class Config(KeyedConfig):
     FIXED_AT_START: ClassVar = (
-        *ServiceConfig.FIXED_AT_START,
+        *KeyedConfig.FIXED_AT_START,
         *("upstream", "config_bucket", "config_key", "records_prefix", "tag_prefix"),
         *("chunk_size", "journal", "access_log"),
     )
@@ -27,7 +26,6 @@ class Config(ServiceConfig):
     credentials: tuple[Credential, ...]
     config_bucket: str
     config_key: str = "tenant-mapping.conf"
-    keys: KeysConfig
     upstream: UpstreamConfig = Factory(UpstreamConfig)
 
     mode: Mode = "sse-c"

@@ -6,9 +6,8 @@ from typing import ClassVar
 from attrs import Factory, field, frozen
 from attrs.validators import gt, optional
 
-from s3shield.core.keys.config import KeysConfig
+from s3shield.core.application import KeyedConfig
 from s3shield.core.keys.remote import RemoteConfig
-from s3shield.core.service import ServiceConfig
 from xks import routing
 from xks.audit import AuditConfig
 from xks.authorization import RuleConfig
@@ -58,11 +57,10 @@ class StoreConfig:
 
 
 @frozen(kw_only=True)
-class Config(ServiceConfig):
-    FIXED_AT_START: ClassVar = (*ServiceConfig.FIXED_AT_START, "audit", "health")
+class Config(KeyedConfig):
+    FIXED_AT_START: ClassVar = (*KeyedConfig.FIXED_AT_START, "audit", "health")
 
     stores: tuple[StoreConfig, ...]
-    keys: KeysConfig
     allow_plain_http: bool = False
     # KMS gives up at 250 ms, the network included.
     timeout_seconds: float = field(default=0.2, validator=gt(0))

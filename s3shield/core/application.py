@@ -4,9 +4,9 @@ import signal
 from collections.abc import Callable
 from contextlib import suppress
 from pathlib import Path
-from typing import Any, ClassVar, Generic, Protocol, TypeVar
+from typing import Any, ClassVar, Generic, Protocol, Self, TypeVar
 
-from attrs import Factory, field, frozen, validators
+from attrs import Factory, evolve, field, frozen, validators
 from prometheus_client import generate_latest
 from twisted.internet.defer import Deferred
 from twisted.internet.error import ReactorNotRunning
@@ -15,6 +15,7 @@ from twisted.logger import Logger
 from s3shield.core.collector import Collector
 from s3shield.core.http.messages import Request, Response
 from s3shield.core.http.server import HttpLimits, HttpServer
+from s3shield.core.keys.config import KeysConfig
 from s3shield.core.listening import Listener
 from s3shield.core.tls import ServerTLS, TlsConfig
 
@@ -26,13 +27,7 @@ _log = Logger()
 @frozen(kw_only=True)
 class ServiceConfig:
     # Settings that a reload leaves alone, so that a replacement worker is like the others.
-    FIXED_AT_START: ClassVar[tuple[str, ...]] = (
-        "listen",
-        "admin_listen",
-        "workers",
-        "limits",
-        "keys",
-    )
+    FIXED_AT_START: ClassVar[tuple[str, ...]] = ("listen", "admin_listen", "workers", "limits")
 
     listen: str
     tls: TlsConfig | None = None
@@ -40,6 +35,21 @@ class ServiceConfig:
     workers: int = field(default=1, validator=[validators.ge(1), validators.le(256)])
     limits: HttpLimits = Factory(HttpLimits)
     drain_seconds: float = field(default=30.0, validator=validators.ge(0))
+
+    def for_later_worker(self) -> Self:
+        """What every worker but the first is started with."""
+        return self
+
+
+@frozen(kw_only=True)
+class KeyedConfig(ServiceConfig):
+    FIXED_AT_START: ClassVar[tuple[str, ...]] = (*ServiceConfig.FIXED_AT_START, "keys")
+
+    keys: KeysConfig
+
+    def for_later_worker(self) -> Self:
+        """In a new keystore, it would write under doomed keys."""
+        return evolve(self, keys=self.keys.creating_no_keystore())
 
 
 @frozen

@@ -201,8 +201,7 @@ class MainService(Service, Generic[C]):
     def _keeping_fixed_settings(self, config: C) -> C:
         if (config.tls is None) != (self._config.tls is None):
             raise ConfigError("turning tls on or off needs a restart")
-        names = [name for name in config.FIXED_AT_START if hasattr(config, name)]
-        fixed = {name: getattr(self._config, name) for name in names}
+        fixed = {name: getattr(self._config, name) for name in config.FIXED_AT_START}
         for name, value in fixed.items():
             if getattr(config, name) != value:
                 self._log.warn("Changing {key} needs a restart", key=name.replace("_", "-"))

@@ -13,7 +13,6 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from attrs import evolve
 from prometheus_client import CollectorRegistry, Counter, Gauge, Metric, generate_latest
 from prometheus_client.multiprocess import MultiProcessCollector
 from prometheus_client.registry import Collector
@@ -26,7 +25,6 @@ from twisted.python.failure import Failure
 
 from s3shield.core.application import STOP_SECONDS, ServiceConfig, explain
 from s3shield.core.config import ConfigError
-from s3shield.core.keys.config import KeysConfig
 from s3shield.core.listening import Listener
 from s3shield.core.worker import CHANNEL_DESCRIPTOR, METRICS_DIRECTORY, Channel, WorkerFailed
 
@@ -213,11 +211,7 @@ class Supervisor:
         return child
 
     async def _join(self, child: Child) -> None:
-        """Starts any worker but the first. In a new keystore, it would write under doomed keys."""
-        config: Any = self._config
-        if isinstance(keys := getattr(config, "keys", None), KeysConfig):
-            config = evolve(config, keys=keys.creating_no_keystore())
-        await child.call("start", config)
+        await child.call("start", self._config.for_later_worker())
 
     async def _serve(self, child: Child) -> None:
         await child.call("serve", descriptor=self._descriptor)
