@@ -83,7 +83,7 @@ def _bounds(section, workload, subject):
             yield "store_calls", None, le, 1.01
     elif (section, workload, subject) == ("xks", xks.FLAT_OUT, "local"):
         yield "per_second", (workload, "nginx"), ge, 0.15
-    elif (section, workload, subject) == ("xks", xks.AT_QUOTA, "local"):
+    elif (section, workload, subject) == ("xks", xks.at_rate(xks.QUOTA), "local"):
         yield "p99_ms", None, lt, 10
         yield "over_250_ms", None, le, 0
     elif section == "memory":

@@ -23,9 +23,13 @@ PROVIDERS = {
 }
 QUOTA = 1800
 GENTLE_RATE = 100  # one worker cannot reach the quota through SoftHSM or OpenBao
-FLAT_OUT, AT_QUOTA = "Flat out, 16 connections", f"{QUOTA:,} a second"
+FLAT_OUT = "Flat out, 16 connections"
 PLAINTEXT, AAD = b"p" * 64, b"a" * 256
 INTEGRITY = "ciphertextDataIntegrityValue"
+
+
+def at_rate(rate):
+    return f"{rate:,} a second"
 
 
 def _intact(answer):
@@ -79,7 +83,7 @@ def _encryptions(bench, name, server):
     bench.measure(FLAT_OUT, name, server, lambda: wrk(port, request, seconds, **expected))
     for rate in (QUOTA, QUOTA // 2) if name == "local" else (GENTLE_RATE,):
         action = partial(drive, port, [request] * rate * bench.pick(10, 1), 32, rate=rate)
-        bench.measure(f"{rate:,} a second", name, server, action)
+        bench.measure(at_rate(rate), name, server, action)
 
 
 def _handshakes(bench):
