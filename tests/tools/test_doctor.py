@@ -28,7 +28,8 @@ class DoctorTests(ToolCase):
         # The tests' own certificate is short-lived.
         if found.get("listener-tls") == "warn":
             del found["listener-tls"]
-        found.pop("tag-races", None)  # It has a test of its own.
+        if self.store.name == "seaweedfs" and found.get("tag-races") == "warn":
+            del found["tag-races"]
         if self.store.name == "ceph" and self.relay.manners is not careless:
             found.pop("conditional-writes", None)
         return found
