@@ -3,10 +3,12 @@
 import math
 import pickle
 import signal
+from functools import partial
 
 import pkcs11
 
 from s3shield.core.keys.pkcs11_messages import ANSWER_FD, REQUEST_FD
+from s3shield.core.keys.pkcs11_softhsm import call_in_turn, token_directory
 from s3shield.core.keys.pkcs11_token import Token
 from s3shield.core.keys.provider import KeyFailure, ProviderUnavailable, Unsupported
 
@@ -26,14 +28,17 @@ def main() -> None:
     # systemd and terminals signal the whole group, but requests in flight still need their keys.
     for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, signal.SIG_IGN)
-    token = Token()
+    token, softhsm = Token(), None
     with open(REQUEST_FD, "rb") as requests, open(ANSWER_FD, "wb") as answers:
         while length := requests.read(4):
             seconds, method, arguments = pickle.loads(requests.read(int.from_bytes(length)))
             # Ends a hung helper even if its parent was killed.
             signal.alarm(math.ceil(seconds) + 1)
+            if method == "log_in":
+                softhsm = token_directory(arguments[0].library)
+            call = partial(getattr(token, method), *arguments)
             try:
-                outcome = getattr(token, method)(*arguments)
+                outcome = call_in_turn(softhsm, method, call) if softhsm else call()
             except KeyFailure as failure:
                 outcome = failure
             except _REFUSALS as error:

@@ -2,7 +2,7 @@
  *
  * SHIM_LIBRARY  the real library
  * SHIM_IV       token-in-place or token-appended; an IV from the host is then refused
- * SHIM_DIR      encryption fails while a file there is named "removed" or "crash";
+ * SHIM_DIR      encryption fails while a file there is named "removed", "crash" or "unfinished";
  *               each login appends a byte to "logins"
  */
 #include <dlfcn.h>
@@ -18,7 +18,7 @@ typedef struct { ulong type; Gcm *gcm; ulong length; } Mechanism;
 
 /* Places in CK_FUNCTION_LIST, whose first word is the version. */
 enum { LOGIN = 19, ENCRYPT_INIT = 30, ENCRYPT = 31, WORDS = 69 };
-enum { DEVICE_REMOVED = 0x32, MECHANISM_PARAM_INVALID = 0x71 };
+enum { DEVICE_REMOVED = 0x32, MECHANISM_INVALID = 0x70, MECHANISM_PARAM_INVALID = 0x71 };
 
 static void **real, *shim[WORDS];
 static int directory;
@@ -37,6 +37,7 @@ static ulong encrypt_init(ulong session, Mechanism *mechanism, ulong key) {
     Gcm *gcm = mechanism->gcm;
     if (!faccessat(directory, "removed", F_OK, 0)) return DEVICE_REMOVED;
     if (!faccessat(directory, "crash", F_OK, 0)) _exit(1);
+    if (!faccessat(directory, "unfinished", F_OK, 0)) return MECHANISM_INVALID;
     if (iv_is("token-in-place")) {
         if (gcm->iv_length != 12 || memcmp(gcm->iv, (char[12]){0}, 12)) return MECHANISM_PARAM_INVALID;
         getrandom(gcm->iv, 12, 0);

@@ -1,17 +1,22 @@
+import fcntl
 import os
 import signal
 import sys
+from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
+from unittest.mock import patch
 
 from cryptography.hazmat.primitives.ciphers.aead import AESGCM
-from twisted.internet import reactor
+from twisted.internet import process, reactor
 from twisted.internet.defer import CancelledError, Deferred
 from twisted.internet.task import deferLater
 
 from s3shield.core.config import ConfigError
 from s3shield.core.keys import pkcs11, pkcs11_pool
+from s3shield.core.keys.pkcs11_softhsm import token_directory
 from s3shield.core.keys.provider import (
+    KeyInfo,
     KeyNotFound,
     KeyUsageDenied,
     ProviderTimeout,
@@ -73,7 +78,7 @@ class ContractTests(
         self.assertEqual((await self.provider.rotate("acme")).version, 4)
 
 
-class TokenTests(ProviderCase):
+class ShimCase(ProviderCase):
     def setUp(self):
         self.hsm = softhsm()
         self.hsm.import_key("acme", MATERIAL)
@@ -103,6 +108,8 @@ class TokenTests(ProviderCase):
         self.assertEqual(await provider.decrypt("acme", sealed, b"aad"), b"plaintext")
         return sealed
 
+
+class TokenTests(ShimCase):
     async def test_keys_and_versions_from_the_tokens_own_tools(self):
         provider = await self.start()
         self.assertEqual((provider.vendor, provider.model), ("SoftHSM project", "SoftHSM v2"))
@@ -227,3 +234,81 @@ class TokenTests(ProviderCase):
         self.patch(pkcs11, "find_spec", lambda name: None)
         with self.raises(ConfigError, "pip install '.[pkcs11]'"):
             await self.start()
+
+
+class SharedSoftHsmTests(ShimCase):
+    def start(self):
+        named_as_softhsm = scratch("shim") / "libsofthsm2.so"
+        named_as_softhsm.symlink_to(shim())
+        return super().start(library=named_as_softhsm)
+
+    @contextmanager
+    def change_under_way(self):
+        lock = os.open(self.hsm.tokens, os.O_RDONLY)
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX)
+            yield
+        finally:
+            os.close(lock)
+
+    def a_helper_wants_the_lock(self):
+        for pid in process.reapProcessHandlers:
+            with suppress(OSError):
+                if any(fd.samefile(self.hsm.tokens) for fd in Path(f"/proc/{pid}/fd").iterdir()):
+                    return True
+        return False
+
+    async def waiting_its_turn(self, coroutine):
+        """Start `coroutine`, and give its Deferred once a helper waits for the lock."""
+        call = Deferred.fromCoroutine(coroutine)
+        await eventually(lambda: call.called or self.a_helper_wants_the_lock())
+        self.assertNoResult(call)
+        return call
+
+    async def test_logins_and_changes_take_turns(self):
+        with self.change_under_way():
+            starting = await self.waiting_its_turn(self.start())
+        provider = await starting
+        for change in (
+            lambda: provider.create("new"),
+            lambda: provider.rotate("new"),
+            lambda: provider.set_enabled("new", False),
+        ):
+            with self.change_under_way():
+                changing = await self.waiting_its_turn(change())
+            await changing
+        self.assertEqual(await provider.describe("new"), KeyInfo("new", False, version=2))
+
+    async def test_a_call_that_works_waits_for_nobody(self):
+        provider = await self.start()
+        with self.change_under_way():
+            await self.assert_works(provider)
+
+    async def test_a_key_that_is_being_made_is_waited_for(self):
+        provider = await self.start()
+        unfinished = self.hsm.directory / "unfinished"
+        with self.change_under_way():
+            unfinished.touch()
+            using = await self.waiting_its_turn(self.assert_works(provider))
+            unfinished.unlink()
+        await using
+
+    async def test_a_missing_token_directory_is_an_outage(self):
+        self.hsm.tokens.rename(self.hsm.directory / "away")
+        provider = await self.start()
+        with self.raises(ProviderUnavailable):
+            await provider.describe("acme")
+
+    def test_the_directory_is_found_as_softhsm_finds_it(self):
+        home = scratch("home")
+        config = home / ".config/softhsm2/softhsm2.conf"
+        config.parent.mkdir(parents=True)
+        config.write_bytes(
+            b"directories.tokendir = /old\r\n directories.tokendir=/my tokens/ # here\r\n"
+            b"# directories.tokendir = /unused\r\n"
+        )
+        with patch.dict(os.environ, {"HOME": str(home)}, clear=True):
+            self.assertEqual(token_directory("/lib/libsofthsm2.so"), Path("/my tokens"))
+            self.assertIsNone(token_directory("/lib/libCryptoki2_64.so"))
+            os.environ.update(self.hsm.environment)
+            self.assertEqual(token_directory("/lib/libsofthsm2.so"), self.hsm.tokens)
