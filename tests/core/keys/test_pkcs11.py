@@ -1,8 +1,8 @@
+import contextlib
 import fcntl
 import os
 import signal
 import sys
-from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 from unittest.mock import patch
@@ -242,7 +242,7 @@ class SharedSoftHsmTests(ShimCase):
         named_as_softhsm.symlink_to(shim())
         return super().start(library=named_as_softhsm)
 
-    @contextmanager
+    @contextlib.contextmanager
     def change_under_way(self):
         lock = os.open(self.hsm.tokens, os.O_RDONLY)
         try:
@@ -253,7 +253,7 @@ class SharedSoftHsmTests(ShimCase):
 
     def a_helper_wants_the_lock(self):
         for pid in process.reapProcessHandlers:
-            with suppress(OSError):
+            with contextlib.suppress(OSError):
                 if any(fd.samefile(self.hsm.tokens) for fd in Path(f"/proc/{pid}/fd").iterdir()):
                     return True
         return False
