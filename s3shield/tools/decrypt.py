@@ -34,7 +34,7 @@ from s3shield.tools import arguments
 from s3shield.tools.examine import examine, plaintext
 from s3shield.tools.report import print_facts, progress_bar
 from s3shield.tools.segments import find_parts
-from s3shield.tools.session import explain, opened, require_keystores
+from s3shield.tools.session import explain, opened
 
 T = TypeVar("T")
 READ_SIZE = 1 << 20
@@ -99,8 +99,7 @@ async def _from_file(reactor: Any, args: Namespace, envelope: Envelope) -> None:
         raise CommandError("only the store can decrypt an sse-c object: name it as s3://BUCKET/KEY")
     if envelope.seal is None:
         raise CommandError("this envelope has no seal; take the later one from the journal")
-    config = load_part(KeysConfig, args.config, "keys")
-    require_keystores(config)
+    config = load_part(KeysConfig, args.config, "keys").creating_no_keystore()
     keyring = Keyring(reactor, config)
     await keyring.start()
     try:

@@ -18,8 +18,6 @@ from s3shield.config import Config
 from s3shield.core.commands import CommandError
 from s3shield.core.config import load
 from s3shield.core.http.messages import TransportError
-from s3shield.core.keys.config import KeysConfig
-from s3shield.core.keys.local import LocalConfig
 from s3shield.core.keys.provider import CallContext, KeyFailure
 from s3shield.errors import S3Error
 from s3shield.journal import JournalConfig
@@ -77,23 +75,14 @@ class _Unwritten(Records):
         pass
 
 
-def require_keystores(keys: KeysConfig) -> None:
-    """Starting a provider would make a new, empty keystore where the real one should be."""
-    for provider in keys.providers.values():
-        if isinstance(provider, LocalConfig) and not provider.path.exists():
-            raise CommandError(
-                f"there is no keystore at {provider.path}. Restore it with `s3shield keys restore`,"
-                " or make the first key with `s3shield keys create`"
-            )
-
-
 @asynccontextmanager
 async def opened(
     reactor: Any, config_file: Path, command: str, *, writes: bool = False, keys: bool = True
 ) -> AsyncIterator[Session]:
     """It needs neither the mapping nor the config bucket, which may be what is broken."""
+    config = load(Config, config_file)
     # A command never has the proxy's excuse for writing the journal late.
-    config = evolve(load(Config, config_file), journal=JournalConfig())
+    config = evolve(config, keys=config.keys.creating_no_keystore(), journal=JournalConfig())
     shield = Shield(reactor, config)
     session = Session(shield, command)
     if not writes:
@@ -110,7 +99,6 @@ async def opened(
     trigger = reactor.addSystemEventTrigger("before", "shutdown", interrupt)
     try:
         if keys:
-            require_keystores(config.keys)
             await shield.keyring.start()
         yield session
         session.check_interrupt()

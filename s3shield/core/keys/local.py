@@ -17,7 +17,7 @@ from twisted.python.failure import Failure
 
 from s3shield.core.cache import Cache
 from s3shield.core.crypto import seal, unseal
-from s3shield.core.keys.keystore import Keystore, StoredKey
+from s3shield.core.keys.keystore import Keystore, KeystoreMissing, StoredKey
 from s3shield.core.keys.provider import BOTH_WAYS, InvalidCiphertext, KeyFailure, KeyInfo, Sealed
 from s3shield.core.keys.threads import OneThread
 from s3shield.core.keys.wrapping import WrappingCipher, require_usable
@@ -73,8 +73,11 @@ class LocalProvider(WrappingCipher):
         try:
             self._store = await self._writer.run(opener, *files)
             await self._check()
-        except KeyFailure:
+        except KeyFailure as failure:
             await self.stop()
+            if isinstance(failure, KeystoreMissing):
+                advice = "check `path`, restore it with `keys restore`, or begin with `keys create`"
+                raise KeystoreMissing(f"{failure}: {advice}") from None
             raise
 
     async def stop(self) -> None:
