@@ -3,6 +3,7 @@
 import os
 
 from hypothesis import HealthCheck, settings
+from hypothesis.internal.conjecture import providers
 
 settings.register_profile(
     "s3shield",
@@ -13,6 +14,9 @@ settings.register_profile(
     suppress_health_check=[HealthCheck.too_slow, HealthCheck.differing_executors],
 )
 settings.load_profile("s3shield")
+# Hypothesis mixes in literals from whichever of our modules are loaded, and has no setting for it.
+# In a trial worker, the examples would then depend on the tests that it happened to run earlier.
+providers.is_local_module_file = lambda path: False
 
 for name in [name for name in os.environ if name.startswith(("AWS_", "VAULT_", "BAO_"))]:
     del os.environ[name]
