@@ -12,6 +12,7 @@ from cryptography import x509
 from cryptography.hazmat.primitives import serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 from twisted.internet import reactor
+from twisted.internet.task import Clock
 from twisted.internet.threads import deferToThread
 from twisted.web.client import Agent, ResponseNeverReceived
 
@@ -19,6 +20,7 @@ from s3shield.core.config import ConfigError
 from s3shield.core.http.client import NotSent
 from s3shield.core.tls import ClientTLS, ServerTLS
 from tests.core.http.sockets import SocketCase, tls_config
+from tests.core.keys.contract import eventually
 from tests.support import pki
 
 TLS12, TLS13 = ssl.TLSVersion.TLSv1_2, ssl.TLSVersion.TLSv1_3
@@ -89,9 +91,13 @@ class ServerTests(SocketCase):
         self.assertEqual(await self.get(self.serve(tls=ServerTLS(tls_config(leaf)))), b"GET / ")
 
     async def test_slow_handshake(self):
-        origin = self.serve(header_seconds=0.1)
+        clock = Clock()
+        origin = self.serve(clock=clock, header_seconds=1)
         with socket.create_connection((origin.host, origin.port), timeout=20) as connection:
             connection.sendall(b"\x16\x03\x01")
+            # To close on unread bytes would be to reset the connection.
+            await eventually(lambda: any(not each.has_news() for each in self.server.connections))
+            clock.advance(1)
             self.assertEqual(await deferToThread(connection.recv, 100), b"")
 
     async def test_reload(self):

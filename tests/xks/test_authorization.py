@@ -2,11 +2,13 @@ import json
 
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred
+from twisted.internet.task import Clock
 from twisted.web.resource import Resource
 from twisted.web.server import NOT_DONE_YET, Site
 
 from s3shield.core.config import ConfigError
 from s3shield.core.service import Worker
+from tests.core.keys.contract import eventually
 from tests.support.xks import ACCESS_KEY, METADATA, STORE
 from tests.xks.harness import ClockedCase, ProxyCase, config
 from xks import tap
@@ -59,7 +61,7 @@ class Decider(Resource):
     """Answers as OPA's data API does, or badly."""
 
     isLeaf = True
-    answer = None
+    answer = asked = None
 
     def render_POST(self, request):
         self.asked = request.path, json.load(request.content)
@@ -72,8 +74,25 @@ class Decider(Resource):
         return json.dumps(answer).encode()
 
 
+class HeldTimers:
+    """The reactor, except that what is put off until later waits for `clock`."""
+
+    def __init__(self):
+        self.clock = Clock()
+
+    def callLater(self, seconds, *call):
+        return (self.clock if seconds else reactor).callLater(seconds, *call)
+
+    def __getattr__(self, name):
+        return getattr(reactor, name)
+
+    @property
+    def __providedBy__(self):
+        return reactor.__providedBy__
+
+
 class OpaTests(ProxyCase):
-    async def start(self, timeout):
+    async def start(self, timeout, timers=reactor):
         self.opa = Decider()
         self.opa.hung_up = Deferred()
         self.port = reactor.listenTCP(0, Site(self.opa, timeout=None), interface="127.0.0.1")
@@ -85,7 +104,7 @@ class OpaTests(ProxyCase):
             audit={"file": "audit.log"},
             timeout_seconds=timeout,
         )
-        self.proxy = tap.build(self.config, reactor, Worker())
+        self.proxy = tap.build(self.config, timers, Worker())
         await self.proxy.start()
         self.addCleanup(lambda: Deferred.fromCoroutine(self.proxy.stop()))
 
@@ -113,6 +132,11 @@ class OpaTests(ProxyCase):
         await self.ok("health")
 
     async def test_a_silent_agent_times_out(self):
-        await self.start(timeout=0.2)
-        await self.refuses("503 DependencyTimeout", "keys/k/metadata")
+        await self.start(timeout=0.2, timers=(timers := HeldTimers()))
+        refused = Deferred.fromCoroutine(self.refuses("503 DependencyTimeout", "keys/k/metadata"))
+        await eventually(lambda: self.opa.asked)
+        self.assertNoResult(refused)
+        timers.clock.advance(0.2)
+        self.successResultOf(refused)
+        timers.clock.advance(1)
         await self.opa.hung_up

@@ -20,16 +20,23 @@ def tls_config(leaf=None, **settings):
     return TlsConfig(certificate=leaf.certificate, private_key=leaf.private_key, **settings)
 
 
+def _close(server, clock):
+    draining = start(server.drain(0))
+    if clock is not reactor:
+        clock.advance(0)
+    return draining
+
+
 class SocketCase(TestCase):
     timeout = 60
     secure = True
 
-    def serve(self, handle=describe, tls=None, interface="127.0.0.1", **limits):
+    def serve(self, handle=describe, tls=None, interface="127.0.0.1", clock=reactor, **limits):
         if self.secure:
             tls = tls or ServerTLS(tls_config())
-        self.server = HttpServer(reactor, handle, refuse, HttpLimits(**limits), tls)
+        self.server = HttpServer(clock, handle, refuse, HttpLimits(**limits), tls)
         port = reactor.listenTCP(0, self.server, interface=interface)
-        self.addCleanup(lambda server: start(server.drain(0)), self.server)
+        self.addCleanup(_close, self.server, clock)
         self.addCleanup(port.stopListening)
         return Origin("https" if self.secure else "http", interface, port.getHost().port)
 

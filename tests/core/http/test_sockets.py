@@ -5,7 +5,6 @@ import http.client
 import random
 import socket
 import ssl
-import time
 
 import boto3
 from attrs import evolve
@@ -13,7 +12,7 @@ from botocore.exceptions import ClientError
 from twisted.internet import reactor
 from twisted.internet.defer import Deferred, gatherResults
 from twisted.internet.error import CannotListenError
-from twisted.internet.task import deferLater
+from twisted.internet.task import Clock, deferLater
 from twisted.internet.threads import deferToThread
 from twisted.trial.unittest import SkipTest
 
@@ -232,19 +231,23 @@ class TlsTests(SocketCase):
         self.assertLess(int(await (await sending).body.read_all(9)), MIB // 2)
 
     async def test_slow_reader_lives_until_it_stops(self):
-        source = Endless()
+        source, clock = Endless(), Clock()
 
-        def sip(connection):
-            connection.request("GET", "/")
-            response = connection.getresponse()
+        async def tick():
+            """The kernel needs real time. The server's clock leaves out any pause of ours."""
+            await deferLater(reactor, 0.1)
+            clock.advance(0.1)
+
+        with connect(self.serve(source.handle, clock=clock, idle_seconds=1)) as connection:
+            await deferToThread(connection.request, "GET", "/")
+            response = await deferToThread(connection.getresponse)
             # Too little to make the socket writable again: only the kernel's queue shows it.
             for _ in range(20):
-                response.read(40_000)
-                time.sleep(0.1)
-
-        with connect(self.serve(source.handle, idle_seconds=1)) as connection:
-            await deferToThread(sip, connection)
+                await deferToThread(response.read, 40_000)
+                await tick()
             self.assertNoResult(source.finished)
+            while not source.finished.called:
+                await tick()
             [error] = await source.finished
         self.assertIn("read nothing", str(error))
 
