@@ -14,8 +14,10 @@ from tests.support import processes
 WRITERS = """
 import os
 from twisted.internet.task import Clock
+from s3shield.core import telemetry
 from s3shield.core.telemetry import JsonLog
 
+telemetry.FLUSH_SECONDS = 60
 name = "abcd"[2 * bool(os.fork()) + bool(os.fork())]
 log = JsonLog(Clock(), None)
 for number in range(20):
@@ -26,6 +28,7 @@ for number in range(20):
 class JsonLogTests(SynchronousTestCase):
     def setUp(self):
         self.path = processes.scratch() / "access.log"
+        self.patch(telemetry, "FLUSH_SECONDS", 60)
 
     def open(self):
         log = JsonLog(Clock(), self.path)

@@ -38,8 +38,11 @@ while not (directory / "go").exists():
     time.sleep(0.001)
 store = Keystore.open_or_create(directory / "keys.db", directory / "keys.secret")
 for number in range(count):
+    began = time.monotonic()
     (made,) = store.create(KeyInfo(f"k{number}"))
     print(f"k{number}", made, store.rotate(f"k{number}").version, flush=True)
+    # SQLite's locks have no queue. On a slow disk, a writer that never rests starves a reader.
+    time.sleep((time.monotonic() - began) / 4)
 """
 
 
