@@ -7,7 +7,6 @@ reads back the result.
 
 import contextlib
 import os
-import time
 from collections import Counter
 from functools import cache
 from itertools import count
@@ -48,6 +47,7 @@ class Rig:
             keys=breakage.tsp_keys(self.key_relay.port),
             admin_listen=vitals.admin_listen(),
         )
+        self.trials = self.trials_seen()
         self.witness = self.patient.replica(
             upstream={"endpoint": self.relay.store.endpoint}, keys=breakage.tsp_keys(tsp_port)
         )
@@ -57,18 +57,31 @@ class Rig:
             admin_listen=vitals.admin_listen(),
             start=False,
         )
-        wait_until(lambda: _started(self.hasty), "a start in which the store is always prompt")
-        self.clients, self.at_rest = {}, {}
+        wait_until(self.start_hasty, "a start in which the store is always prompt")
+        self.clients = {}
         for proxy in self.patient, self.hasty:
             self.clients[proxy] = proxy.client(read_timeout=30)
             self.clients[proxy].meta.events.register("before-send", _ask_to_close)
-            self.at_rest[proxy] = min(self.sockets(proxy, pause=0.03) for _ in range(10))
 
-    def sockets(self, proxy, pause=0):
+    def trials_seen(self):
+        return Counter(call.operation for call in self.relay.calls if "/probes/" in call.key)
+
+    def start_hasty(self):
+        """Having given up on a trial of the store, it would take other steps than `patient`."""
+        self.clear()
+        try:
+            self.hasty.start()
+        except AssertionError:
+            return False
+        if self.trials_seen() >= self.trials:
+            return True
+        self.hasty.stop()
+        return False
+
+    def sockets(self, proxy):
         """How many are open once the servers have closed their connections."""
         self.relay.hang_up()
         self.key_relay.hang_up()
-        time.sleep(pause)
         return vitals.descriptors(proxy, "socket")
 
     def clear(self):
@@ -97,13 +110,6 @@ def _ask_to_close(request, **_):
     request.headers["connection"] = "close"
 
 
-def _started(proxy):
-    with contextlib.suppress(AssertionError):
-        proxy.start()
-        return True
-    return False
-
-
 rig = cache(Rig)
 
 
@@ -127,7 +133,7 @@ class Rigged:
         return f"{folder}/{next(_numbers):06}"
 
     def assertAtRest(self, proxy, case=None):
-        rest = self.rig.at_rest[proxy]
+        rest = vitals.listeners(proxy)
         self.assertEqual(vitals.settles(lambda: self.rig.sockets(proxy), rest), rest, case)
         self.assertEqual(vitals.settles(lambda: vitals.in_flight(proxy), 0), 0, case)
 
@@ -445,7 +451,7 @@ class Departures(Rigged):
         while not rule.hits:
             self.assertRaises(FAILURES, self.get, "plain", self.rig.clients[hasty])
         self.rig.key_relay.hang_up()
-        rest = self.rig.at_rest[hasty]
+        rest = vitals.listeners(hasty)
         self.assertEqual(vitals.settles(lambda: vitals.descriptors(hasty, "socket"), rest), rest)
 
     def test_key_service_down(self):

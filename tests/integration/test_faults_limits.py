@@ -201,7 +201,7 @@ class S3Proxy(Http, SynchronousTestCase):
             start = len(proxy.log)
             proxy.put_mapping(mapping)
             proxy.reload()
-            wait_until(lambda at=start: "previous one stays" in proxy.log[at:], "the refusal", 30)
+            wait_until(lambda at=start: "previous one stays" in proxy.log[at:], "the refusal")
             self.assertIn(complaint, proxy.log[start:])
         self.assertEqual(vitals.metric(proxy, "s3shield_mapping_stale"), 1)
 

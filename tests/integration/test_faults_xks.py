@@ -1,6 +1,5 @@
 """Every fault at every call that the XKS proxy makes to its key manager, a real OpenBao."""
 
-import time
 from contextlib import closing
 
 from twisted.trial.unittest import SynchronousTestCase
@@ -8,6 +7,7 @@ from twisted.trial.unittest import SynchronousTestCase
 from tests.support import breakage, vitals, xks
 from tests.support.breakage import MARK, PROMPT_FAULTS, Silence
 from tests.support.openbao import openbao
+from tests.support.processes import wait_until
 
 PLAINTEXT = {"plaintext": xks.b64(MARK)}
 STALL_SECONDS = 0.5
@@ -20,11 +20,10 @@ class KeyManager(SynchronousTestCase):
         openbao().call("POST", f"{vault['mount']}/keys/ours")
         self.service = xks.Xks(vault)
         self.addCleanup(self.service.stop)
-        self.rest = min(self.sockets(pause=0.05) for _ in range(10))
+        self.rest = vitals.listeners(self.service)
 
-    def sockets(self, pause=0):
+    def sockets(self):
         self.relay.hang_up()
-        time.sleep(pause)
         return vitals.descriptors(self.service, "socket")
 
     def succeed(self, operation, **fields):
@@ -62,15 +61,21 @@ class KeyManager(SynchronousTestCase):
         target, body = f"{xks.PREFIX}/kms/xks/v1/keys/ours/encrypt", xks.body(**PLAINTEXT)
         headers = xks.signed_headers("localhost", target, body) | {"content-length": len(body)}
         rule = self.relay.on(None, Silence(), when=lambda call: "/ours" in call.target)
-        with closing(breakage.connect(self.service)) as connection:
-            connection.sendall(breakage.head("POST", target, headers) + body)
-            self.assertEqual(vitals.settles(lambda: rule.hits, 1), 1)
-            breakage.slam(connection)
-        audited = vitals.settles(lambda: "DependencyTimeout" in self.audit(), True)
-        self.assertTrue(audited)
+
+        def ask_and_leave():
+            """On a busy machine, the call can time out before it gets to the key manager."""
+            earlier = self.timeouts()
+            with closing(breakage.connect(self.service)) as connection:
+                connection.sendall(breakage.head("POST", target, headers) + body)
+                wait_until(lambda: rule.hits or self.timeouts() > earlier, "the call")
+                breakage.slam(connection)
+            wait_until(lambda: self.timeouts() > earlier, "the audit line")
+            return rule.hits
+
+        wait_until(ask_and_leave, "a call that meets the silence")
         self.assertEqual(vitals.settles(self.sockets, self.rest), self.rest)
         self.assertEqual(self.succeed("decrypt", **self.succeed("encrypt", **PLAINTEXT)), PLAINTEXT)
 
-    def audit(self):
+    def timeouts(self):
         path = self.service.audit_path
-        return path.read_text() if path.exists() else ""
+        return path.read_text().count("DependencyTimeout") if path.exists() else 0

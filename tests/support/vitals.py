@@ -42,11 +42,20 @@ def in_flight(proxy):
 
 def descriptors(service, kind=""):
     """How many are open, or with `kind="socket"`, how many of those are sockets."""
+    return descriptors_of(service.child.pid, kind)
+
+
+def descriptors_of(pid, prefix):
     count = 0
-    for entry in Path(f"/proc/{service.child.pid}/fd").iterdir():
+    for entry in Path(f"/proc/{pid}/fd").iterdir():
         with suppress(FileNotFoundError):
-            count += os.readlink(entry).startswith(kind)
+            count += os.readlink(entry).startswith(prefix)
     return count
+
+
+def listeners(service):
+    """How many sockets a service of one process has when it has no connection."""
+    return sum(name in service.config for name in ("listen", "admin-listen"))
 
 
 def memory(service, field="VmRSS"):
