@@ -102,7 +102,7 @@ class EnvelopeMode(ProxyCase):
 
     def test_a_part_that_was_never_acknowledged_is_not_listed(self):
         upload = self.begin("acme/x")
-        self.relay.on("PutObject", fail(403), bucket=self.proxy.config_bucket)
+        self.relay.on("PutObject", fail(403), when=lambda c: c.key.startswith(".s3shield/parts/"))
         self.assertRefused(503, self.part, upload, 1, b"data")
         self.assertEqual(self.s3.list_parts(**upload).get("Parts", []), [])
 

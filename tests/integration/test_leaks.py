@@ -18,6 +18,7 @@ from tests.support import breakage, vitals, xks
 from tests.support.breakage import MARK, PROMPT_FAULTS
 from tests.support.openbao import ROOT_TOKEN, openbao
 from tests.support.processes import wait_until
+from tests.support.proxy import MAPPING_KEY
 from tests.support.relay import Relay
 from tests.support.relay_messages import error
 from tests.support.s3 import OWNER, READER, User, customer_key
@@ -128,7 +129,7 @@ class S3Proxy:
             self.assertGreater(self.everything(client), int(lacks_attributes))
             rule.times = rule.hits
         # A failed reload logs what the store said.
-        relay.on("GetObject", QUOTING[0], bucket=self.proxy.config_bucket)
+        relay.on("GetObject", QUOTING[0], key=MAPPING_KEY)
         self.proxy.reload()
         wait_until(lambda: vitals.metric(self.proxy, "s3shield_mapping_stale"), "the reload")
 

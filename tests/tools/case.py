@@ -20,9 +20,21 @@ PARTS = [sample(5 * MIB), sample(100)]
 AWKWARD = "a b+c%41&<é>?#"
 
 
+class ToolProxy(Proxy):
+    """The service calls the relay by name and the commands by address, which tells them apart.
+
+    The service tidies its journal in the background, at times that no test can know.
+    """
+
+    def start(self):
+        self.configure(upstream={"endpoint": f"https://localhost:{self.via.port}"})
+        super().start()
+        self.configure(upstream={"endpoint": self.via.endpoint})
+
+
 def new_proxy(manners=None, **config):
     config = {"chunk_size": CHUNK, "keys": {"cache-seconds": 0}, **config}
-    return Proxy(MAPPING, via=Relay(manners), **config)
+    return ToolProxy(MAPPING, via=Relay(manners), **config)
 
 
 shared_proxy = cache(new_proxy)
@@ -67,8 +79,13 @@ class ToolCase(ProxyCase):
         self.assertWroteNothing()
         return report
 
+    def sent_by_commands(self):
+        return self.relay.seen(when=lambda call: not call.headers["host"].startswith("localhost"))
+
     def assertWroteNothing(self):
-        self.assertEqual(self.relay.seen(when=lambda call: call.method not in ("GET", "HEAD")), [])
+        calls = self.sent_by_commands()
+        self.assertNotEqual(calls, [])
+        self.assertEqual([call for call in calls if call.method not in ("GET", "HEAD")], [])
 
     def envelope(self, key, **arguments):
         return ReservedTags("ICL@").envelope(self.store.tags(self.bucket, key, **arguments))
@@ -81,9 +98,22 @@ class ToolCase(ProxyCase):
 
     def journal(self):
         """The entries about this test's bucket."""
-        stored = (self.store.read(self.proxy.config_bucket, k) for k in self.records("journal/"))
-        entries = (Entry.decode(line) for data in stored for line in files.lines_of(data))
+        # While files are being merged, an entry is in both the old one and the new.
+        lines = dict.fromkeys(
+            line for data in self.journal_files() for line in files.lines_of(data)
+        )
+        entries = map(Entry.decode, lines)
         return [entry for entry in entries if entry and entry.location.bucket == self.bucket]
+
+    def journal_files(self):
+        """A file that has gone since the listing has been merged into one that the next shows."""
+        while True:
+            names = self.records("journal/")
+            try:
+                return [self.store.read(self.proxy.config_bucket, name) for name in names]
+            except self.store.s3.exceptions.NoSuchKey:
+                if self.records("journal/") == names:
+                    raise
 
 
 def results(report):

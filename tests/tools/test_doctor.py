@@ -53,6 +53,8 @@ class DoctorTests(ToolCase):
         self.assertEqual(len(self.checks), 14)
 
     def test_seaweedfs_without_versioning_gets_a_warning(self):
+        self.alone(start=False)
+        self.proxy.keys("create", "acme")
         self.doctor(self.url, status=0)
         expected = "warn" if self.store.name == "seaweedfs" else "ok"
         self.assertEqual(self.checks["tag-races"]["status"], expected)

@@ -5,6 +5,7 @@ import stat
 
 from s3shield.tools.decrypt import private_output
 from tests.integration.case import MIB, sample
+from tests.support import vitals
 from tests.support.processes import Child, scratch
 from tests.support.relay_faults import Stall, truncate
 from tests.tools.case import AWKWARD, MODES, PARTS, ToolCase
@@ -89,7 +90,7 @@ class DecryptTests(ToolCase):
             self.command("decrypt", source, self.output, "--envelope", f"@{downloads}/envelope")
             self.assertBytes(self.output.read_bytes(), data)
             self.output.unlink()
-        self.assertEqual(self.relay.calls, [])
+        self.assertEqual(self.sent_by_commands(), [])
 
     def test_a_download_that_is_cut_or_killed_leaves_nothing(self):
         self.put("acme/sse-c", sample(2 * MIB))
@@ -120,5 +121,4 @@ class DecryptTests(ToolCase):
         self.assertEqual(stat.S_IMODE(self.output.stat().st_mode), 0o600)
 
     def is_writing(self, child):
-        open_files = (os.path.realpath(entry) for entry in os.scandir(f"/proc/{child.pid}/fd"))
-        return any(path.startswith(f"{self.folder}/") for path in open_files)
+        return vitals.descriptors_of(child.pid, f"{self.folder.resolve()}/")
