@@ -90,6 +90,9 @@ def _load(cluster, clients, survivors, seconds, chance):
             cluster.breaking = False
     for thread in threads:
         thread.result()
+    # A trend takes three samples, which a busy machine may not fit into a short run.
+    while min(map(len, memory.values())) < 3:
+        sample()
     return memory
 
 
