@@ -14,9 +14,9 @@ from s3shield.store.sighting import sight
 from s3shield.store.upstream import Location
 from s3shield.tags import VALUE_SIZE, Tags
 from s3shield.tools.checks import Checkup, Problem, Status
+from s3shield.tools.listings import is_versioned, pages
 from s3shield.tools.probes import SAMPLE, Conditions, trial
 from s3shield.tools.session import Session
-from s3shield.tools.sweep import is_versioned, pages
 
 SKEW_WARNING_SECONDS = 60
 # S3 refuses a signature that is further off than this.

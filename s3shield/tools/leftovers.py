@@ -10,9 +10,10 @@ from s3shield.binary import FormatError
 from s3shield.store.errors import StoreError
 from s3shield.store.upstream import Location
 from s3shield.tools.examine import examine
+from s3shield.tools.listings import pages
 from s3shield.tools.report import Finding, Report
 from s3shield.tools.session import Session, explain
-from s3shield.tools.sweep import attempt, is_gone, is_under, pages
+from s3shield.tools.sweep import attempt, is_gone, is_under
 from s3shield.uploads import Upload
 
 # A probe is in use for about a second.

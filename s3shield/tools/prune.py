@@ -15,9 +15,10 @@ from s3shield.store.errors import StoreError
 from s3shield.store.sighting import sight
 from s3shield.store.upstream import Location
 from s3shield.tools.examine import examine
+from s3shield.tools.listings import is_versioned, versions_of
 from s3shield.tools.report import Finding, Report
 from s3shield.tools.session import TROUBLES, Session, explain
-from s3shield.tools.sweep import is_under, is_versioned, pages
+from s3shield.tools.sweep import is_under
 
 DAY = 86_400
 
@@ -79,13 +80,18 @@ class Pruner:
             return {}
         key_ids: set[bytes] = set()
         plain_sizes: set[int | None] = set()
-        for version in await self._versions(location):
+        call = self._session.call(location)
+        listed = await versions_of(call, location.key) if self._versioned else []
+        for version in [location, *(it.location for it in listed)]:
             try:
                 envelope = (await examine(self._session, version)).opened()
             except StoreError as error:
                 if version == location and error.code in ("NoSuchKey", "MethodNotAllowed"):
                     continue
                 raise
+            if self._versioned and not listed:
+                # It exists, so the listing that left it out may have left out older versions.
+                return {}
             if envelope:
                 key_ids.add(envelope.key_id)
             else:
@@ -97,12 +103,3 @@ class Pruner:
             if entry.envelope.key_id not in key_ids
             and not (entry.envelope.seal and entry.envelope.seal.stored_size in plain_sizes)
         }
-
-    async def _versions(self, location: Location) -> list[Location]:
-        versions = [location]
-        if self._versioned:
-            async for page in pages(self._session.call(location), versioned=True, size=100):
-                versions += [it.location for it in page if it.location.key == location.key]
-                if page and page[-1].location.key != location.key:
-                    break
-        return versions

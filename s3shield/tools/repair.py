@@ -14,11 +14,12 @@ from s3shield.store.sighting import sight
 from s3shield.store.upstream import Location
 from s3shield.tools import arguments, leftovers
 from s3shield.tools.examine import describe, examine
+from s3shield.tools.listings import Listed
 from s3shield.tools.prune import Pruner
 from s3shield.tools.report import Finding, Report
 from s3shield.tools.segments import find_parts
 from s3shield.tools.session import Session, explain, opened
-from s3shield.tools.sweep import Listed, sweep
+from s3shield.tools.sweep import sweep
 
 
 def register(subparsers: Subparsers) -> None:

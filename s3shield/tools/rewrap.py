@@ -17,9 +17,10 @@ from s3shield.store.upstream import Location
 from s3shield.tools import arguments
 from s3shield.tools.examine import describe, examine
 from s3shield.tools.leftovers import recorded_uploads
+from s3shield.tools.listings import Listed
 from s3shield.tools.report import Finding, Report
 from s3shield.tools.session import Session, opened
-from s3shield.tools.sweep import Listed, sweep
+from s3shield.tools.sweep import sweep
 
 MAX_GENERATION = 0xFFFF
 

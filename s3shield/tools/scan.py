@@ -10,9 +10,10 @@ from s3shield.modes.framing import Damaged
 from s3shield.tools import arguments
 from s3shield.tools.encrypt import MAX_PART_SIZE, Encrypter
 from s3shield.tools.examine import describe, examine, plaintext, read_through
+from s3shield.tools.listings import Listed
 from s3shield.tools.report import Finding, Report, table
 from s3shield.tools.session import Session, explain, opened
-from s3shield.tools.sweep import Listed, sweep
+from s3shield.tools.sweep import sweep
 
 _COLUMNS = ("tenant", "mode", "provider", "key_version", "objects", "stored_bytes")
 

@@ -1,80 +1,21 @@
 """Visits every version of every object under a prefix, a page at a time and a few at once."""
 
-from collections.abc import AsyncIterator, Awaitable, Callable
-from datetime import datetime
-from urllib.parse import unquote_plus
-from xml.etree.ElementTree import Element
+from collections.abc import Awaitable, Callable
 
-from attrs import evolve, frozen
+from attrs import evolve
 
-from s3shield.core.commands import CommandError
 from s3shield.core.concurrency import each
-from s3shield.store.call import Call
 from s3shield.store.errors import StoreError
 from s3shield.store.upstream import Location
+from s3shield.tools.listings import Listed, every_version, is_versioned, pages
 from s3shield.tools.report import Finding, Report
 from s3shield.tools.session import TROUBLES, Session, explain
-
-_MARKERS = {
-    "NextContinuationToken": "continuation-token",
-    "NextKeyMarker": "key-marker",
-    "NextVersionIdMarker": "version-id-marker",
-}
-
-
-@frozen
-class Listed:
-    location: Location
-    stored_size: int
-    latest: bool
-    modified: float
 
 
 def is_gone(error: Exception) -> bool:
     """Deleted, or behind a delete marker. A missing bucket is not that."""
     return isinstance(error, StoreError) and error.code in (
         *("NoSuchKey", "NoSuchVersion", "NotFound", "MethodNotAllowed"),
-    )
-
-
-async def is_versioned(call: Call) -> bool:
-    """Whether the bucket has ever had versioning on."""
-    try:
-        answer = await call.aside({"versioning": ""}, Location(call.location.bucket)).ask("GET")
-    except StoreError as error:
-        if error.status == 501:
-            return False
-        raise
-    return bool(answer.document().findtext("Status"))
-
-
-async def pages(call: Call, versioned: bool, size: int = 1000) -> AsyncIterator[list[Listed]]:
-    """What is under the call's location, taken as a prefix. Delete markers are left out."""
-    bucket = call.location.bucket
-    query = {"versions": ""} if versioned else {"list-type": "2"}
-    query |= {"prefix": call.location.key, "encoding-type": "url", "max-keys": str(size)}
-    markers: dict[str, str] = {}
-    while True:
-        page = (await call.aside(query | markers, Location(bucket)).ask("GET")).document()
-        decode = unquote_plus if page.findtext("EncodingType") == "url" else str
-        entries = page.iterfind("Version" if versioned else "Contents")
-        yield [_listed(bucket, decode(entry.findtext("Key", "")), entry) for entry in entries]
-        if page.findtext("IsTruncated") != "true":
-            return
-        previous = markers
-        markers = {name: text for tag, name in _MARKERS.items() if (text := page.findtext(tag))}
-        if "key-marker" in markers:
-            markers["key-marker"] = decode(markers["key-marker"])
-        if markers in ({}, previous):
-            raise CommandError("the store cut its listing short, and did not say where to go on")
-
-
-def _listed(bucket: str, key: str, entry: Element) -> Listed:
-    return Listed(
-        Location(bucket, key, entry.findtext("VersionId") or None),
-        int(entry.findtext("Size", "0")),
-        entry.findtext("IsLatest") != "false",
-        datetime.fromisoformat(entry.findtext("LastModified", "")).timestamp(),
     )
 
 
@@ -102,8 +43,13 @@ async def sweep(
         report.add(listed.location, await attempt(listed.location, work(listed)))
         report.advance()
 
+    def omitted(location: Location) -> None:
+        if not session.shield.guard.covers(location):
+            report.add(location, Finding("failed", "the store's list of versions leaves it out"))
+
     call = session.call(place)
-    async for page in pages(call, await is_versioned(call)):
+    listing = every_version(call, omitted) if await is_versioned(call) else pages(call, False)
+    async for page in listing:
         wanted = [_mended(it, place) for it in page if not session.shield.guard.covers(it.location)]
         report.expect(len(wanted))
         await each(wanted, visit, concurrency)
