@@ -69,7 +69,9 @@ class Caller:
     def require_all_tenants(self) -> None:
         """A bucket's policy or lifecycle reaches every tenant's objects."""
         if not (self.admin or "*" in self.tenants.write):
-            raise access_denied("A credential limited to some tenants may not configure a bucket.")
+            raise access_denied(
+                "A credential limited to some tenants may not configure or delete a bucket."
+            )
 
     def _allowed(self, tenant: str, patterns: tuple[str, ...]) -> bool:
         if tenant.startswith(BUCKET_KEY_PREFIX):

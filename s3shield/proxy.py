@@ -7,11 +7,12 @@ from s3shield.access_log import AccessLog, Entry
 from s3shield.authenticate import Authenticator
 from s3shield.config import Config
 from s3shield.core.config import ConfigError
-from s3shield.core.http.messages import Request, Response
+from s3shield.core.http.messages import Request, Response, TransportError
 from s3shield.core.keys.tsp_server import TspListener
 from s3shield.errors import S3Error, invalid_request
 from s3shield.failures import as_s3_error
 from s3shield.headers import CLIENT_KEY_PREFIXES
+from s3shield.operations.passing import cors_headers
 from s3shield.operations.table import classify
 from s3shield.request import S3Request
 from s3shield.shield import Shield
@@ -66,12 +67,16 @@ class Proxy:
 
     async def handle(self, http: Request) -> Response:
         entry = self._access_log.begin(os.urandom(8).hex().upper(), http)
+        store_is_up = True
         try:
             response = await self._run(http, entry)
         except Exception as failure:
             error = as_s3_error(failure)
             entry.error = error.code
             response = error.response(entry.id)
+            store_is_up = not isinstance(failure, TransportError)
+        if entry.request and "origin" in entry.request.headers and store_is_up:
+            response.headers |= await cors_headers(self._shield, entry.request, response)
         # The store's own id, where there is one, is what its support will ask for.
         response.headers.setdefault("x-amz-request-id", entry.id)
         response.headers["x-s3shield-request-id"] = entry.id

@@ -62,6 +62,8 @@ async def _create_encrypted(shield: Shield, request: S3Request) -> Response:
 
 async def delete(shield: Shield, request: S3Request) -> Response:
     _admit_change(shield, request)
+    # Some stores delete a bucket with all that it holds.
+    request.caller.require_all_tenants()
     response = await pass_through(shield, request)
     if shield.policy.managed and _about_the_bucket_itself(request):
         await shield.defaults.delete(request.bucket)

@@ -66,6 +66,8 @@ async def start(
 
 async def resume(shield: Shield, request: S3Request, call: Call) -> tuple[Upload, Protection]:
     """The key is asked for at every step, so revoking it stops an upload in progress."""
+    if request.method != "GET":
+        shield.policy.require_write(request.caller, call.location)
     upload = await shield.uploads.get(call.location, request.query["uploadId"])
     if upload.envelope:
         request.notes["tenant"] = upload.envelope.tenant

@@ -23,9 +23,9 @@ async def preflight(shield: Shield, request: S3Request) -> Response:
     return await forward(evolve(call, store=unsigned, query={}), "OPTIONS", b"")
 
 
-async def cors_headers(shield: Shield, request: S3Request) -> Headers:
-    """What the bucket's rules add, for an answer that does not come from the store."""
-    if "origin" not in request.headers:
+async def cors_headers(shield: Shield, request: S3Request, response: Response) -> Headers:
+    """What the bucket's rules add, for an answer that may not have come from the store."""
+    if request.method == "OPTIONS" or "access-control-allow-origin" in response.headers:
         return {}
     call = shield.call(request).aside()
     asked = {"origin": request.headers["origin"], "access-control-request-method": request.method}

@@ -13,7 +13,6 @@ from s3shield import s3xml
 from s3shield.core.http.messages import GeneratedBody, Headers, Response
 from s3shield.errors import S3Error
 from s3shield.failures import as_s3_error
-from s3shield.operations.passing import cors_headers
 from s3shield.request import S3Request
 from s3shield.shield import Shield
 from s3shield.store.call import MAX_ANSWER
@@ -60,7 +59,7 @@ async def patiently(shield: Shield, request: S3Request, work: Work) -> Response:
 
     Deferred.fromCoroutine(run())
     if not await done_within(shield.config.keep_alive_seconds):
-        shown = await cors_headers(shield, request) | early | {"content-type": "application/xml"}
+        shown = early | {"content-type": "application/xml"}
         return Response(200, shown, GeneratedBody(drip(), None))
     if isinstance(outcome[0], S3Error):
         raise outcome[0]

@@ -14,11 +14,10 @@ from s3shield.addressing import encode_path
 from s3shield.checksums import ALGORITHMS
 from s3shield.core.http.messages import Body, BytesBody, Response, TransportError
 from s3shield.errors import S3Error
-from s3shield.failures import as_s3_error
 from s3shield.modes.base import ChosenPart
 from s3shield.modes.protections import Choice
 from s3shield.operations import multipart, objects
-from s3shield.operations.passing import cors_headers, xml_response
+from s3shield.operations.passing import xml_response
 from s3shield.payload import Payload
 from s3shield.post_form import SUCCESS_REDIRECT, SUCCESS_STATUS
 from s3shield.request import S3Request
@@ -103,16 +102,9 @@ async def _gather(body: Body) -> bytes:
 
 
 async def post_object(shield: Shield, request: S3Request) -> Response:
-    # The store sees a PUT, so it would apply the wrong rules.
-    cors = await cors_headers(shield, request)
+    # The store sees a PUT, so it would apply the wrong CORS rules.
     without_origin = {name: value for name, value in request.headers.items() if name != "origin"}
-    try:
-        stored = await put_object(shield, evolve(request, headers=without_origin))
-    except Exception as failure:
-        error = as_s3_error(failure)
-        error.headers |= cors
-        raise error from None
-    answer = stored.headers | cors
+    answer = (await put_object(shield, evolve(request, headers=without_origin))).headers
     etag = answer.get("etag", "")
     answer["location"] = f"{request.bucket_url}/{encode_path(request.key)}"
     if redirect := request.headers.get(SUCCESS_REDIRECT):

@@ -20,6 +20,7 @@ from tests.support.s3 import OWNER, User, customer_key
 
 APP = User("APP", "known-only-to-the-proxy")
 ADMIN = User("ADMIN", "also-known-only-to-the-proxy")
+VIEWER = User("VIEWER", "may-only-read")
 TEMPORARY = User("TEMPORARY", "comes-with-a-token")
 
 
@@ -29,6 +30,7 @@ def guarded(mode):
     credentials = [
         OWNER.config,
         {**APP.config, **as_owner, "tenants": {"read": ["acme", "tenant-*"], "write": ["acme"]}},
+        {**VIEWER.config, **as_owner, "tenants": {"write": []}},
         {**ADMIN.config, **as_owner, "admin": True},
         {**TEMPORARY.config, **as_owner, "session-token": "the-token"},
     ]
@@ -139,6 +141,23 @@ class Credentials:
         self.assertRefused(403, self.put, "globex/x", s3=as_acme)
         self.assertRefused(403, self.get, "acme/x", self.store.client(APP))
         self.assertRefused(403, app.delete_bucket_lifecycle, Bucket=self.bucket)
+
+    def test_a_credential_for_one_tenant_cannot_delete_the_bucket(self):
+        self.assertRefused(403, self.proxy.client(APP).delete_bucket, Bucket=self.bucket)
+        self.assertEqual(self.store.keys(self.bucket), [])
+
+    def test_a_reader_cannot_write_through_anothers_plain_upload(self):
+        viewer, upload = self.proxy.client(VIEWER), self.begin("plain/x")
+        self.put("plain/source")
+        part = self.part(upload, 1, b"data")
+        self.assertRefused(403, self.part, upload, 1, b"other", viewer)
+        copying = {"PartNumber": 1, "CopySource": self.at("plain/source")}
+        self.assertRefused(403, viewer.upload_part_copy, **upload, **copying)
+        self.assertRefused(403, self.complete, upload, [part], viewer)
+        self.assertRefused(403, viewer.abort_multipart_upload, **upload)
+        self.assertEqual(len(viewer.list_parts(**upload)["Parts"]), 1)
+        self.complete(upload, [part])
+        self.assertPlain("plain/x", b"data")
 
     def test_session_token(self):
         self.put("acme/x", s3=self.proxy.client(TEMPORARY, session_token="the-token"))
@@ -266,6 +285,24 @@ class Browsers:
         ):
             self.assertTrue(answer.ok)
             self.assertEqual(answer.headers["Access-Control-Allow-Origin"], origin["Origin"])
+
+    def test_cors_on_the_proxys_own_answers(self):
+        rule = {"AllowedOrigins": ["https://app.example"], "AllowedMethods": ["GET", "PUT"]}
+        self.s3.put_bucket_cors(Bucket=self.bucket, CORSConfiguration={"CORSRules": [rule]})
+        self.put("acme/x")
+        requests = [
+            (416, "GET", "", b"", {"Range": "bytes=99-"}),
+            (400, "PUT", "", b"x", {"Content-MD5": "A" * 22 + "=="}),
+            (501, "GET", "?unheard-of", b"", {}),
+        ]
+        if self.mode == "envelope":
+            requests.append((200, "GET", "?attributes", b"", {"x-amz-object-attributes": "ETag"}))
+        for status, method, query, body, headers in requests:
+            for origin, allowed in {"https://app.example": True, "https://other": False}.items():
+                path = f"/{self.bucket}/acme/x{query}"
+                answer = send(self.proxy, method, path, body, headers | {"Origin": origin})
+                granted = answer.headers.get("access-control-allow-origin")
+                self.assertEqual((answer.status, granted), (status, origin if allowed else None))
 
 
 @in_both_modes
