@@ -157,7 +157,9 @@ class Custody:
         if sighting.mode is None and not await _may_have_lost_its_marker(call, tagged, sighting):
             return None
         failure: KeyFailure | None = None
+        tried = 0
         async for candidate, has_rival in self._candidates(call, tagged, sighting, limit):
+            tried += candidate != tagged
             # A tenant who said no is not overruled by a wrapping from before a rewrap.
             if isinstance(failure, KeyRefused) and _predates(candidate, tagged):
                 continue
@@ -175,7 +177,7 @@ class Custody:
         if sighting.mode is None and not (tagged or failure):
             # It only looks like ours: someone keeps a copy of ciphertext as a plain object.
             return None
-        raise failure or _unreadable(tagged, sighting)
+        raise failure or _unreadable(tagged, sighting, gave_up=tried == limit)
 
     async def _candidates(
         self, call: Call, tagged: Envelope | None, sighting: Sighting, limit: int | None
@@ -222,7 +224,13 @@ async def _may_have_lost_its_marker(
     return start.data == MAGIC
 
 
-def _unreadable(tagged: Envelope | None, sighting: Sighting) -> Unreadable:
+def _unreadable(tagged: Envelope | None, sighting: Sighting, gave_up: bool) -> Unreadable:
+    if gave_up:
+        message = (
+            "The object's tags do not hold its key, and the journal has too many for this name to"
+            " try them all now. Run `s3shield repair` on it."
+        )
+        return Unreadable(400, "InvalidRequest", message)
     if sighting.mode == "sse-c" and tagged is None:
         message = "The object is stored with SSE-C, and s3shield has no record of its key."
         return Unreadable(400, "InvalidRequest", message)

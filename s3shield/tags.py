@@ -1,5 +1,7 @@
 """Object tags: the user's own, and the reserved ones that hold the key envelope. No I/O."""
 
+import re
+import unicodedata
 from functools import lru_cache
 from urllib.parse import parse_qsl, quote, urlencode
 from xml.etree.ElementTree import Element
@@ -15,15 +17,23 @@ Tags = dict[str, str]
 
 MAX_TAGS = 10
 MAX_RESERVED_TAGS = 4
+KEY_SIZE = 128
 VALUE_SIZE = 256
+
+_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f\ufffe\uffff]")
+_PUNCTUATION = "+-=._:/@"
 
 
 def from_header(value: str) -> Tags:
     try:
         text = value.encode("latin-1").decode()
-        return _unique(parse_qsl(text, keep_blank_values=True, errors="strict"))
+        pairs = parse_qsl(text, keep_blank_values=True, errors="strict")
     except ValueError:
         raise invalid_argument("x-amz-tagging must be URL-encoded UTF-8.") from None
+    # A store that takes one can never give the tags back.
+    if any(_NOT_IN_XML.search(key + value) for key, value in pairs):
+        raise S3Error(400, "InvalidTag", "A tag cannot hold a control character.")
+    return _unique(pairs)
 
 
 def to_header(tags: Tags) -> str:
@@ -94,6 +104,24 @@ class ReservedTags:
             raise invalid_argument("The tenant id and its wrapped key do not fit in four tags.")
         require_room(tags, needed)
         return tags | self.of(envelope)
+
+
+def require_writable(tags: Tags, strictly: bool) -> None:
+    """The tags go with the envelope in each later write of it, so the store must take them then."""
+    for key, value in tags.items():
+        sizes = (len(key.encode()), len(value.encode())) if strictly else (len(key), len(value))
+        if not key or sizes[0] > KEY_SIZE or sizes[1] > VALUE_SIZE:
+            unit = "bytes" if strictly else "characters"
+            problem = f"A tag's key has 1 to {KEY_SIZE} {unit}, and its value up to {VALUE_SIZE}."
+        elif strictly and not all(map(_is_allowed, key + value)):
+            problem = f"A tag may hold only letters, numbers, spaces and {_PUNCTUATION}"
+        else:
+            continue
+        raise S3Error(400, "InvalidTag", problem)
+
+
+def _is_allowed(character: str) -> bool:
+    return character in _PUNCTUATION or unicodedata.category(character)[0] in "LNZ"
 
 
 def require_room(tags: Tags, reserved: int) -> None:

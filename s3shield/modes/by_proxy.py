@@ -6,7 +6,7 @@ from xml.etree.ElementTree import Element
 
 from attrs import evolve, field, frozen
 
-from s3shield import s3xml
+from s3shield import checksums, s3xml
 from s3shield.checksums import Checksum
 from s3shield.core.http.messages import Headers, Response
 from s3shield.envelope import MARKER_HEADER, NONCE_SIZE, DataKey, Envelope, Marker
@@ -114,13 +114,11 @@ class ByProxy(Protection):
         layout = Layout(self.key, seal, recorded)
         if call.headers.get("x-amz-mp-object-size", str(seal.size)) != str(seal.size):
             raise invalid_request("x-amz-mp-object-size is not the sum of the parts' sizes.")
+        for header in checksums.HEADERS.keys() & call.headers.keys():
+            _verify_whole(checksums.HEADERS[header], call.headers[header], recorded, upload)
         result = {}
         if (checksum := layout.multipart_checksum()) and seal.checksum_type:
             text = checksum_text(checksum, seal)
-            if call.headers.get(checksum.header, text) not in (text, checksum.text):
-                raise S3Error(
-                    400, "BadDigest", f"The object's {checksum.algorithm} does not match."
-                )
             result = {checksum.element: text, "ChecksumType": seal.checksum_type}
         await self.indexes.save(index_name(self.envelope.key_id, seal), self.key, layout)
         return Completion(
@@ -163,6 +161,21 @@ def _require_room(segment: Segment) -> None:
             f"Encrypted, this would be {segment.stored_size} bytes, and S3 takes {MAX_PUT} in one"
             " request. Upload it in smaller parts.",
         )
+
+
+def _verify_whole(algorithm: str, claim: str, parts: Sequence[Part], upload: Upload) -> None:
+    """The store never sees the claim, so one that the parts cannot bear out is refused."""
+    sized = [(part.checksum, part.segment.size) for part in parts if part.checksum]
+    if len(sized) < len(parts) or any(checksum.algorithm != algorithm for checksum, _ in sized):
+        raise invalid_request(f"To verify the object's {algorithm}, every part needs one.")
+    true = set()
+    if upload.checksum_type != "FULL_OBJECT":
+        text = checksums.composite([checksum for checksum, _ in sized]).text
+        true |= {text, f"{text}-{len(parts)}"}
+    if upload.checksum_type != "COMPOSITE" and checksums.ALGORITHMS[algorithm].join:
+        true.add(checksums.combine(sized).text)
+    if claim not in true:
+        raise S3Error(400, "BadDigest", f"The object's {algorithm} does not match.")
 
 
 def _recorded(records: PartRecords, chosen: ChosenPart) -> Part:

@@ -62,6 +62,8 @@ def for_new_object(shield: Shield, request: S3Request, call: Call, protection: P
             " cannot keep data under it."
         )
     asked = tags.from_header(call.headers.get("x-amz-tagging", ""))
+    if protection.envelope:
+        tags.require_writable(shield.reserved.without(asked), shield.traits.checks_tags_late)
     call = call.without("x-amz-tagging")
     if joined := shield.reserved.join(asked, protection.envelope):
         call = call.plus({"x-amz-tagging": tags.to_header(joined)})

@@ -12,7 +12,7 @@ from contextlib import suppress
 from attrs import Factory, define, evolve
 from twisted.logger import Logger
 
-from s3shield import s3xml
+from s3shield import s3xml, tags
 from s3shield.addressing import encode_path
 from s3shield.checksums import ALGORITHMS
 from s3shield.core.http.messages import BytesBody, Headers, TransportError
@@ -40,6 +40,8 @@ class Traits:
     copies_parts: bool = False
     # It takes a key that ends in a slash for a folder, and neither encrypts nor returns its data.
     has_folders: bool = False
+    # It takes tags with a new object that it refuses when they are written again.
+    checks_tags_late: bool = False
     # Why SSE-C must not be used, if it must not.
     sse_c_obstacle: str | None = None
 
@@ -65,6 +67,7 @@ class Traits:
         try:
             self.checksums = await _try_checksums(first)
             self.has_folders = not await _works(_keeps_data(folder))
+            self.checks_tags_late = await _works(_checks_tags_late(first))
             if self.sse_c_obstacle is None:
                 await self._try_sse_c(first, second)
         finally:
@@ -114,6 +117,16 @@ async def _try_checksums(call: Call) -> Checksums:
 async def _keeps_data(call: Call) -> bool:
     await call.ask("PUT", _SAMPLE)
     return (await call.ask("GET")).data == _SAMPLE
+
+
+async def _checks_tags_late(call: Call) -> bool:
+    odd = {"probe": "a,b"}
+    await call.plus({"x-amz-tagging": tags.to_header(odd)}).ask("PUT", _SAMPLE)
+    try:
+        await call.aside({"tagging": ""}).ask("PUT", tags.to_document(odd))
+    except StoreError as error:
+        return error.code == "InvalidTag"
+    return False
 
 
 async def _copy(source: Headers, target: Call) -> bool:

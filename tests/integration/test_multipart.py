@@ -5,6 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 from tests.integration.case import (
     MIB,
+    ProxyCase,
     in_both_modes,
     in_both_modes_and_as_on_aws,
     relayed,
@@ -93,6 +94,22 @@ class Multipart:
     def test_plain_upload(self):
         self.put_parts("plain/x", PIECES[1:])
         self.assertPlain("plain/x", b"".join(PIECES[1:]))
+
+
+class WholeChecksums(ProxyCase):
+    mode = "envelope"
+
+    def test_one_that_the_upload_did_not_announce_is_verified_or_refused(self):
+        upload = self.begin("acme/x")
+        parts = [self.part(upload, 1, b"data", ChecksumAlgorithm="CRC32")]
+        wrong, other = digest("CRC32", b"other"), digest("SHA256", b"data")
+        self.assertRefused((400, "BadDigest"), self.complete, upload, parts, ChecksumCRC32=wrong)
+        self.assertRefused(
+            (400, "InvalidRequest"), self.complete, upload, parts, ChecksumSHA256=other
+        )
+        self.assertEqual(self.store.keys(self.bucket), [])
+        self.complete(upload, parts, ChecksumCRC32=digest("CRC32", b"data"))
+        self.assertEncrypted("acme/x", b"data")
 
 
 @in_both_modes

@@ -2,6 +2,7 @@
 
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
+from urllib.parse import quote, urlencode
 
 from tests.integration.case import MIB, in_both_modes, in_both_modes_and_as_on_aws, relayed, sample
 from tests.support.relay_faults import after, before, fail
@@ -42,6 +43,26 @@ class Tagging:
         self.put("acme/x", Tagging=header.partition("&")[2])
         self.assertRefused((400, "InvalidTag"), self.put_tags, "acme/x", ten)
         self.assertEncrypted("acme/x", b"plaintext")
+
+    def test_tags_that_could_not_be_written_again_are_refused_before_anything_is_stored(self):
+        self.put("acme/x", b"old")
+        for tagging in ("a=%01", f"a={'x' * 257}", f"{'x' * 129}=b", "=b"):
+            self.assertRefused((400, "InvalidTag"), self.put, "acme/x", Tagging=tagging)
+            self.assertRefused((400, "InvalidTag"), self.begin, "acme/x", Tagging=tagging)
+        self.assertRefused((400, "InvalidTag"), self.put, "plain/x", Tagging="a=%01")
+        self.assertEncrypted("acme/x", b"old")
+
+    def test_odd_tags_are_taken_only_by_a_store_that_takes_them_again(self):
+        usual = {"é ü/1": "+-=._:/@", "long": "x" * 256}
+        self.put_parts("acme/x", [b"data"], Tagging=urlencode(usual, quote_via=quote))
+        self.assertEqual(self.tags("acme/x"), usual)
+        if self.store.name == "ceph":
+            self.put_parts("acme/x", [b"data"], Tagging="a=x%2Cy")
+            self.assertEqual(self.tags("acme/x"), {"a": "x,y"})
+        else:
+            # SeaweedFS counts bytes where AWS counts characters.
+            for tagging in ("a=x%2Cy", "a%21=b", f"a={quote('é' * (257 if self.aws else 200))}"):
+                self.assertRefused((400, "InvalidTag"), self.begin, "acme/x", Tagging=tagging)
 
     def test_a_long_tenant_id_takes_more_tags(self):
         key = f"tenant-{'x' * 200}/x"

@@ -2,6 +2,7 @@ import re
 import time
 
 from attrs import evolve
+from botocore.exceptions import ClientError
 
 from s3shield.custody import CANDIDATES
 from s3shield.journal import files
@@ -121,15 +122,9 @@ class RepairTests(ToolCase):
             hidden[key] = self.put(key, b"hidden")["VersionId"]
             self.strip_tags(key)
             self.s3.delete_object(**self.at(key))
-        self.proxy.stop()
-        old = int((time.time() - 40 * 86_400) * 1e6)
-        entries = self.journal()
-        for name in self.records("journal/"):
-            self.store.s3.delete_object(Bucket=self.proxy.config_bucket, Key=name)
-        self.write_journal(evolve(entry, microseconds=old) for entry in entries)
-        self.write_journal(
-            [evolve(entries[0], location=evolve(entries[0].location, key="acme/young"))]
-        )
+        young = self.journal()[0]
+        self.age_journal()
+        self.write_journal([evolve(young, location=evolve(young.location, key="acme/young"))])
         before = set(self.journal())
 
         prune = ("repair", f"{self.url}/acme/", "--prune")
@@ -145,6 +140,39 @@ class RepairTests(ToolCase):
         for key, version in {**hidden, "acme/sse-c-overwritten": "null"}.items():
             self.strip_tags(key, VersionId=version)
             self.assertIn(self.get(key, VersionId=version), (b"hidden", b"kept"))
+
+    def test_prune_finds_an_old_version_behind_a_page_of_like_names(self):
+        self.alone()
+        self.versioned()
+        old = self.put(key := "acme/envelope", b"older")["VersionId"]
+        self.put(key, b"newer")
+        for number in range(105):
+            self.put(f"{key}-{number:03}", s3=self.store.s3)
+        self.age_journal()
+        report = self.report("repair", self.url, "--prune")
+        self.assertNotIn("pruned", report["counts"])
+        self.strip_tags(key, VersionId=old)
+        self.proxy.start()
+        self.assertEqual(self.get(key, VersionId=old), b"older")
+
+    def test_a_read_that_gives_up_on_a_long_history_names_the_cure(self):
+        self.put(key := "acme/sse-c", b"held")
+        for _ in range(CANDIDATES):
+            self.assertRefused(412, self.put, key, IfNoneMatch="*")
+        self.strip_tags(key)
+        with self.assertRaises(ClientError) as caught:
+            self.get(key)
+        self.assertIn("s3shield repair", str(caught.exception))
+        self.command("repair", self.url)
+        self.assertEqual(self.get(key), b"held")
+
+    def age_journal(self):
+        self.proxy.stop()
+        old = int((time.time() - 40 * 86_400) * 1e6)
+        entries = [evolve(entry, microseconds=old) for entry in self.journal()]
+        for name in self.records("journal/"):
+            self.store.s3.delete_object(Bucket=self.proxy.config_bucket, Key=name)
+        self.write_journal(entries)
 
     def test_an_untidy_key_is_healed_under_either_name_and_outlives_a_prune(self):
         self.versioned()
