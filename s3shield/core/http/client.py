@@ -250,9 +250,11 @@ class _ClientConnection(Connection):
         self._ready = True
         self._wake_caller()
 
-    def on_data(self, data: bytes) -> None:
-        self._heard = self._heard or bool(data)
+    def on_bytes(self, data: bytes) -> None:
+        self._heard = True
         self._parser.feed(data)
+
+    def on_data(self) -> None:
         answer = self._answer
         if self._parser.error is not None:
             self.abort(str(self._parser.error))

@@ -2,6 +2,7 @@
 
 A clock runs only while we wait for the peer: for bytes that someone has asked for, or for room to
 write. Writes go straight to the socket, and only what it will not take waits for the reactor.
+Small reads, and the small writes that they lead to, go by way of `batches`.
 """
 
 import fcntl
@@ -19,6 +20,7 @@ from twisted.internet.protocol import Protocol, connectionDone
 from twisted.python.failure import Failure
 from zope.interface import implementer
 
+from s3shield.core.http.batches import Batches, batches_of
 from s3shield.core.http.incoming import IncomingBody
 from s3shield.core.http.messages import TransportError
 from s3shield.core.http.outgoing import Outgoing
@@ -28,6 +30,7 @@ from s3shield.core.tls_session import TlsSession
 _READ_SIZE = 256 * 1024
 _HIGH_WATER = 64 * 1024  # with this much unread, the socket is left alone
 _LINGER_IDLE_SECONDS = 5
+_SMALL = 32 * 1024
 
 # glibc hands buffers the size of ours back to the kernel and faults them in again for every piece,
 # which can double a relay's cost. Freeing one large block raises its thresholds: see mallopt(3).
@@ -52,6 +55,12 @@ class Connection(Protocol):
         self._write_timer = Watchdog(clock, self._on_stall, self._unsent)
         self._linger_until: float | None = None
         self._socket: socket.socket | None = None
+        self._batches: Batches | None = None
+        self._handshaking = tls is not None
+        # What lies between the steps of a batch.
+        self._arrived = False
+        self._to_decrypt = self._to_parse = self._to_encrypt = self._to_send = b""
+        self._tls_problem = ""
         self._paused = False
         self._backlog = False
         self._writer: Deferred[None] | None = None
@@ -60,7 +69,11 @@ class Connection(Protocol):
     def on_ready(self) -> None:
         """Connected, and past the handshake if there is one."""
 
-    def on_data(self, data: bytes) -> None:
+    def on_bytes(self, data: bytes) -> None:
+        """Take them in, and act on nothing until `on_data`."""
+        raise NotImplementedError
+
+    def on_data(self) -> None:
         raise NotImplementedError
 
     def on_eof(self, clean: bool) -> None:
@@ -83,6 +96,7 @@ class Connection(Protocol):
     def connectionMade(self) -> None:
         if isinstance(self.transport, tcp.Connection):
             self._socket = self.transport.getHandle()
+            self._batches = batches_of(self.transport.reactor)
             self.transport.bufferSize = _READ_SIZE
             self.transport.SEND_LIMIT = 4 * _READ_SIZE
             with suppress(OSError):  # a UNIX socket
@@ -97,25 +111,49 @@ class Connection(Protocol):
     def dataReceived(self, data: bytes) -> None:
         if self.ended is not None:
             self._keep_lingering()
-        elif self.tls is None:
-            self.on_data(data)
-        else:
-            self._decrypt(self.tls, data)
-
-    def _decrypt(self, tls: TlsSession, data: bytes) -> None:
-        handshaking = not tls.established
-        try:
-            data = tls.decrypt(data)
-        except SSL.Error as error:
-            self._transmit(tls.outgoing())
-            self.on_tls_error(tls.explain(error))
             return
-        if handshaking:
+        self._arrived = True
+        self._to_decrypt += data
+        # With a backlog the reactor writes next, and could lose the connection before the batch.
+        if self._batches and len(data) <= _SMALL and not (self._handshaking or self._backlog):
+            self._batches.read_soon(self)
+        else:
+            self.decrypt()
+            self.parse()
+            self.deliver()
+
+    def decrypt(self) -> None:
+        data, self._to_decrypt = self._to_decrypt, b""
+        if self.tls is None:
+            self._to_parse = data
+            return
+        try:
+            self._to_parse = self.tls.decrypt(data)
+        except SSL.Error as error:
+            self._tls_problem = self.tls.explain(error)
+
+    def parse(self) -> None:
+        data, self._to_parse = self._to_parse, b""
+        if data and self.ended is None:
+            self.on_bytes(data)
+
+    def deliver(self) -> None:
+        self._arrived = False
+        if self.ended is not None:
+            return
+        if (tls := self.tls) is None:
+            self.on_data()
+            return
+        if self._handshaking or self._tls_problem:
             self._transmit(tls.outgoing())
-            if tls.established:
-                self.on_ready()
+        if self._tls_problem:
+            self.on_tls_error(self._tls_problem)
+            return
+        if self._handshaking and tls.established:
+            self._handshaking = False
+            self.on_ready()
         if tls.established and self.ended is None:
-            self.on_data(data)
+            self.on_data()
         if tls.ended:
             self.readConnectionLost()
 
@@ -146,7 +184,7 @@ class Connection(Protocol):
 
     def has_news(self) -> bool:
         """Whether data or a close has arrived that the reactor has yet to report."""
-        if self.tls is not None and self.tls.ended:
+        if self._arrived or (self.tls is not None and self.tls.ended):
             return True
         if self._socket is None:
             return False
@@ -159,14 +197,28 @@ class Connection(Protocol):
     # Writing
 
     def write(self, data: bytes) -> None:
-        if self.ended is None and data:
+        if self.ended is not None or not data:
+            return
+        # Only one small piece is ever held, so a stream still meets the socket's back-pressure.
+        may_wait = len(data) <= _SMALL and not self._to_encrypt
+        self._to_encrypt += data
+        if not (may_wait and self._batches and self._batches.send_later(self)):
+            self.encrypt()
+            self.send()
+
+    def encrypt(self) -> None:
+        data, self._to_encrypt = self._to_encrypt, b""
+        if data:
             try:
-                self._transmit(data if self.tls is None else self.tls.encrypt(data))
+                self._to_send += data if self.tls is None else self.tls.encrypt(data)
             except SSL.Error:
                 self.abort("TLS failed while writing")
 
+    def send(self) -> None:
+        self._transmit(b"")
+
     async def flush(self) -> None:
-        """Wait until the socket has taken all that was written."""
+        """Wait until the socket has taken all that was written, but for a held piece."""
         if self._backlog and self.ended is None:
             self._writer = Deferred()
             await self._writer
@@ -183,6 +235,7 @@ class Connection(Protocol):
         return not self._backlog
 
     def _transmit(self, data: bytes) -> None:
+        data, self._to_send = self._to_send + data, b""
         if data and self._socket is not None and not self._backlog:
             sent = self.transport.writeSomeData(data)
             # An error is left for the reactor to meet, which first reads any parting answer.
@@ -229,10 +282,10 @@ class Connection(Protocol):
     def close(self, linger_seconds: float = 0, reason: str = "the connection was closed") -> None:
         """Close in good order. Closing on unread data resets the connection and can destroy our
         last words, so if the peer may still be sending, linger and throw away what comes."""
+        self.encrypt()
         if self.ended is not None:
             return
-        if self.tls is not None:
-            self._transmit(self.tls.farewell())
+        self._transmit(b"" if self.tls is None else self.tls.farewell())
         self.transport.unregisterProducer()
         self.read_timer.cancel()
         if linger_seconds and not self.peer_finished:
@@ -257,6 +310,8 @@ class Connection(Protocol):
     def abort(self, reason: str) -> None:
         """Reset the connection, so that not even a body that ends at the close looks whole."""
         if not self.disconnected:
+            self.encrypt()
+            self.send()
             self.transport.abortConnection()
         self._end(reason)
 
@@ -265,6 +320,7 @@ class Connection(Protocol):
 
     def connectionLost(self, reason: Failure = connectionDone) -> None:
         self.disconnected = True
+        self._to_encrypt = self._to_send = b""
         self.read_timer.cancel()
         self._write_timer.cancel()
         self._end("the connection was lost")

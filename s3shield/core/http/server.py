@@ -126,8 +126,10 @@ class _ServerConnection(Connection):
         if not (self._serving or self._parser.in_head or self.has_news()):
             self.close()
 
-    def on_data(self, data: bytes) -> None:
+    def on_bytes(self, data: bytes) -> None:
         self._parser.feed(data)
+
+    def on_data(self) -> None:
         self._advance()
 
     def on_eof(self, clean: bool) -> None:

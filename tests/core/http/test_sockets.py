@@ -47,15 +47,17 @@ def connect(origin):
 
 
 class Endless(GeneratedBody):
-    def __init__(self):
+    def __init__(self, piece=65536):
         super().__init__(self._zeros(), None)
+        self.piece = piece
         self.given = 0
         self.finished = Deferred()
 
     async def _zeros(self):
         while True:
-            self.given += 65536
-            yield bytes(65536)
+            self.given += self.piece
+            assert self.given < 96 * MIB, "nothing pushes back"
+            yield bytes(self.piece)
 
     async def handle(self, request):
         return Response(200, {}, self, lambda sent, error: self.finished.callback([error]))
@@ -216,6 +218,31 @@ class TlsTests(SocketCase):
         response.body.close()
         [error] = await source.finished
         self.assertIsInstance(error, ClientGone)
+
+    async def test_a_stream_of_small_pieces_waits_for_its_reader_too(self):
+        source = Endless(piece=4096)
+        origin, client = self.serve(), self.client()
+        # A connection's first request can come with the handshake, which no batch handles.
+        await (await client.send(origin, Request("GET", "/"))).body.read_all(9)
+        self.server.handle = source.handle
+        response = await client.send(origin, Request("GET", "/"))
+        self.assertLess(await source.stopped_at(), 64 * MIB)
+        response.body.close()
+        await source.finished
+
+    async def test_a_request_that_waits_for_its_batch_is_not_taken_for_idleness(self):
+        origin, client = self.serve(), self.client()
+        await (await client.send(origin, Request("GET", "/"))).body.read_all(9)
+        [connection] = self.server.connections
+        received = connection.dataReceived
+
+        def then_drain(data):
+            received(data)
+            start(self.server.drain(30))
+
+        connection.dataReceived = then_drain
+        response = await client.send(origin, Request("PUT", "/"))
+        self.assertEqual(await response.body.read_all(9), b"PUT / ")
 
     async def test_upload_waits_for_its_reader(self):
         source, release = Endless(), Deferred()
