@@ -6,8 +6,9 @@ the clear. So each trial reads back what it wrote.
 
 import hashlib
 import os
-from collections.abc import Awaitable
+from collections.abc import Awaitable, Callable
 from contextlib import suppress
+from functools import partial
 
 from attrs import Factory, define, evolve
 from twisted.logger import Logger
@@ -66,8 +67,8 @@ class Traits:
         first, second, folder = map(here.call, names)
         try:
             self.checksums = await _try_checksums(first)
-            self.has_folders = not await _works(_keeps_data(folder))
-            self.checks_tags_late = await _works(_checks_tags_late(first))
+            self.has_folders = not await _works(partial(_keeps_data, folder))
+            self.checks_tags_late = await _works(partial(_checks_tags_late, first))
             if self.sse_c_obstacle is None:
                 await self._try_sse_c(first, second)
         finally:
@@ -91,26 +92,35 @@ class Traits:
         self.opaque_etags = answer.headers.get("etag", "").strip('"') != md5
         source = {"x-amz-copy-source": encode_path(f"/{first.location.path}")}
         source |= key_headers(key, COPY_SOURCE_PREFIX)
-        self.copies = await _works(_copy(source, second))
-        self.copies_parts = await _works(_copy_part(source, second))
+        self.copies = await _works(partial(_copy, source, second))
+        self.copies_parts = await _works(partial(_copy_part, source, second))
 
 
-async def _works(trial: Awaitable[bool]) -> bool:
-    try:
-        return await trial
-    except (StoreError, TransportError):
-        return False
+async def _works(trial: Callable[[], Awaitable[bool]]) -> bool:
+    """Stores also refuse with a 500 or a reset, so those count as a no the second time."""
+    for _ in range(2):
+        try:
+            return await trial()
+        except StoreError as error:
+            if not error.transient:
+                break
+        except TransportError:
+            pass
+    return False
 
 
 async def _try_checksums(call: Call) -> Checksums:
+    async def takes(algorithm: str) -> bool:
+        return await _works(partial(put, algorithm))
+
     async def put(algorithm: str) -> bool:
         payload = Payload.of(BytesBody(_SAMPLE), algorithm)
         await put_payload(call, payload, Checksums(frozenset({algorithm})), small=0)
         return True
 
-    if not (await _works(put("CRC32")) and (await call.ask("GET")).data == _SAMPLE):
+    if not (await takes("CRC32") and (await call.ask("GET")).data == _SAMPLE):
         return Checksums()
-    taken = frozenset([name for name in ALGORITHMS if name == "CRC32" or await _works(put(name))])
+    taken = frozenset([name for name in ALGORITHMS if name == "CRC32" or await takes(name)])
     return Checksums(taken, frozenset(ALGORITHMS) - taken)
 
 

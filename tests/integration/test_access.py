@@ -14,7 +14,7 @@ from tests.support.processes import free_port, run, wait_until
 from tests.support.proxy import CATCH_ALL, MAPPING_KEY, TENANT_FOLDERS, Proxy
 from tests.support.relay import Relay
 from tests.support.relay_aws import Aws
-from tests.support.relay_faults import before
+from tests.support.relay_faults import before, fail
 from tests.support.relay_messages import Answer
 from tests.support.s3 import OWNER, User, customer_key
 
@@ -102,6 +102,15 @@ class Authentication(ProxyCase):
         self.addCleanup(relay.stop)
         answer = send(self.start(via=relay), "PUT", f"/{self.bucket}/acme/x", b"data")
         self.assertEqual((answer.status, b"BlockedEncryptionTypes" in answer.data), (403, True))
+
+    def test_a_blip_at_the_start_does_not_turn_off_copies_by_the_store(self):
+        self.addCleanup((relay := Relay()).stop)
+        relay.on("CopyObject", fail(503))
+        s3 = self.start(via=relay).s3
+        self.put("acme/x", s3=s3)
+        relay.clear()
+        s3.copy_object(**self.at("acme/y"), CopySource=self.at("acme/x"))
+        self.assertEqual(len(relay.seen("CopyObject")), int(self.store.name != "ceph"))
 
     def test_virtual_hosts_on_both_sides(self):
         self.relay.clear()
