@@ -270,7 +270,9 @@ class _ClientConnection(Connection):
 
     def _regulate(self) -> None:
         answer = self._answer
-        if answer is None or self.ended is not None:
+        # An earlier answer's reader calls this too. Ending the exchange on input that has not been
+        # delivered would leave this answer's reader asleep.
+        if answer is None or self.ended is not None or self.undelivered:
             return
         if not (answer.body.complete or answer.body.closed):
             self.regulate(answer.body)

@@ -58,7 +58,7 @@ class Connection(Protocol):
         self._batches: Batches | None = None
         self._handshaking = tls is not None
         # What lies between the steps of a batch.
-        self._arrived = False
+        self.undelivered = False
         self._to_decrypt = self._to_parse = self._to_encrypt = self._to_send = b""
         self._tls_problem = ""
         self._paused = False
@@ -112,7 +112,7 @@ class Connection(Protocol):
         if self.ended is not None:
             self._keep_lingering()
             return
-        self._arrived = True
+        self.undelivered = True
         self._to_decrypt += data
         # With a backlog the reactor writes next, and could lose the connection before the batch.
         if self._batches and len(data) <= _SMALL and not (self._handshaking or self._backlog):
@@ -138,7 +138,7 @@ class Connection(Protocol):
             self.on_bytes(data)
 
     def deliver(self) -> None:
-        self._arrived = False
+        self.undelivered = False
         if self.ended is not None:
             return
         if (tls := self.tls) is None:
@@ -184,7 +184,7 @@ class Connection(Protocol):
 
     def has_news(self) -> bool:
         """Whether data or a close has arrived that the reactor has yet to report."""
-        if self._arrived or (self.tls is not None and self.tls.ended):
+        if self.undelivered or (self.tls is not None and self.tls.ended):
             return True
         if self._socket is None:
             return False

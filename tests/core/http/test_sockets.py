@@ -244,6 +244,35 @@ class TlsTests(SocketCase):
         response = await client.send(origin, Request("PUT", "/"))
         self.assertEqual(await response.body.read_all(9), b"PUT / ")
 
+    async def test_reading_an_old_answer_in_mid_batch_leaves_the_next_one_its_reader(self):
+        release = Deferred()
+
+        async def late_end():
+            yield b"first, "
+            await release
+            yield b"last"
+
+        async def handle(request):
+            late = request.target == "/late"
+            return Response(200, {}, GeneratedBody(late_end(), 11) if late else BytesBody(b"old"))
+
+        origin, client = self.serve(handle), self.client()
+        old = await client.send(origin, Request("GET", "/"))
+        reading = start((await client.send(origin, Request("GET", "/late"))).body.read_all(11))
+        [connection] = client.connections
+        deliver, delivered = connection.deliver, Deferred()
+
+        def after_another_connections_turn():
+            self.assertEqual(self.successResultOf(start(old.body.read())), b"old")
+            deliver()
+            delivered.callback(None)
+
+        connection.deliver = after_another_connections_turn
+        release.callback(None)
+        await delivered
+        connection.deliver = deliver
+        self.assertEqual(self.successResultOf(reading), b"first, last")
+
     async def test_upload_waits_for_its_reader(self):
         source, release = Endless(), Deferred()
 
