@@ -58,6 +58,25 @@ async def pages(call: Call, versioned: bool, size: int = PAGE_SIZE) -> AsyncIter
         yield page
 
 
+async def every_object(call: Call, size: int = PAGE_SIZE) -> AsyncIterator[list[Listed]]:
+    """The current objects under the prefix."""
+    bucket, prefixes = call.location.bucket, [call.location.key]
+    while prefixes:
+        prefix = prefixes.pop()
+        # When a page ends at the object `a`, SeaweedFS can pass over the folder `a/`.
+        unvisited: set[str] = set()
+        async for page in pages(call.aside(location=Location(bucket, prefix)), False, size):
+            for it in page:
+                unvisited.difference_update(_folders(prefix, it.location.key))
+            unvisited.update(it.location.key for it in page[-1:])
+            yield page
+        prefixes += [f"{key}/" for key in unvisited if _could_be_a_folder(key)]
+
+
+def _could_be_a_folder(key: str) -> bool:
+    return not key.endswith("/") and len(key.encode()) < MAX_KEY_BYTES
+
+
 async def versions_of(call: Call, key: str) -> list[Listed]:
     """Every version of exactly this key, in the call's bucket."""
     found: dict[Location, Listed] = {}
@@ -94,8 +113,12 @@ async def every_version(
             yield fresh(page)
         if not paged:
             return
-        async for page in pages(call, versioned=False, size=size):
+        async for page in every_object(call, size):
             for it in page:
+                # Both listings can drop an object that has the name of a folder.
+                for name in _folders(call.location.key, it.location.key):
+                    if seen.add("asked", name):
+                        yield fresh(await versions_of(call, name))
                 if seen.add("current", it.location.key):
                     if versions := await versions_of(call, it.location.key):
                         yield fresh(versions)
@@ -107,11 +130,15 @@ def _near_the_end(prefix: str, page: list[Listed], last_key: str) -> list[str]:
     """Keys up to `last_key` that the order of directories may put after it."""
     ends = range(max(len(prefix), 1), len(last_key))
     keys = [last_key[:end] for end in ends if last_key[end] < "/"]
-    folders = [last_key[:end] for end in ends if last_key[end] == "/"]
+    folders = _folders(prefix, last_key)
     for key in (it.location.key for it in page):
         if any(key.startswith(folder) and key < f"{folder}/" for folder in folders):
             keys.append(key)
-    return [*keys, last_key]
+    return [*keys, *folders, last_key]
+
+
+def _folders(prefix: str, key: str) -> list[str]:
+    return [key[:end] for end in range(max(len(prefix), 1), len(key)) if key[end] == "/"]
 
 
 class _Seen:

@@ -7,7 +7,7 @@ from attrs import evolve
 from s3shield.core.concurrency import each
 from s3shield.store.errors import StoreError
 from s3shield.store.upstream import Location
-from s3shield.tools.listings import Listed, every_version, is_versioned, pages
+from s3shield.tools.listings import Listed, every_object, every_version, is_versioned
 from s3shield.tools.report import Finding, Report
 from s3shield.tools.session import TROUBLES, Session, explain
 
@@ -48,7 +48,7 @@ async def sweep(
             report.add(location, Finding("failed", "the store's list of versions leaves it out"))
 
     call = session.call(place)
-    listing = every_version(call, omitted) if await is_versioned(call) else pages(call, False)
+    listing = every_version(call, omitted) if await is_versioned(call) else every_object(call)
     async for page in listing:
         wanted = [_mended(it, place) for it in page if not session.shield.guard.covers(it.location)]
         report.expect(len(wanted))

@@ -8,7 +8,7 @@ from s3shield.credentials import StoreCredential
 from s3shield.store.call import Call, Store
 from s3shield.store.upstream import Location, Upstream, UpstreamConfig
 from s3shield.tools import listings
-from s3shield.tools.listings import every_version, versions_of
+from s3shield.tools.listings import every_object, every_version, versions_of
 from tests.support.s3 import OWNER
 from tests.support.store import store
 
@@ -28,6 +28,14 @@ VERSIONS = {
     "r-2-a": 1,
     "r.txt": 2,
     "r.x": 1,
+    "f": 2,
+    "f/1": 1,
+    "f/2": 1,
+    "f/3": 1,
+    "f-1": 1,
+    "f-2": 1,
+    "zz": 1,
+    "zz/1": 1,
     "gone": 2,
     "gone-1": 1,
     "gone-2": 1,
@@ -67,6 +75,15 @@ class ListingTests(TestCase):
         for size in (1, 2, 3, 4, 5, 7, 11, 1000):
             omitted = []
             self.assertEqual((await self.listed(size, omitted), omitted), (sorted(self.stored), []))
+
+    async def test_each_object_comes_once_without_versioning_too(self):
+        bucket = self.store.bucket()
+        for key in VERSIONS:
+            self.store.s3.put_object(Bucket=bucket, Key=key, Body=b"x")
+        call = self.call.aside(location=Location(bucket))
+        for size in (1, 2, 3, 5, 1000):
+            listed = [it.location.key async for page in every_object(call, size) for it in page]
+            self.assertEqual(sorted(listed), sorted(VERSIONS))
 
     async def test_the_versions_of_one_key(self):
         for key, count in VERSIONS.items():
