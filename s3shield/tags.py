@@ -106,14 +106,14 @@ class ReservedTags:
         return tags | self.of(envelope)
 
 
-def require_writable(tags: Tags, strictly: bool) -> None:
+def require_writable(tags: Tags, in_bytes: bool, few_characters: bool) -> None:
     """The tags go with the envelope in each later write of it, so the store must take them then."""
     for key, value in tags.items():
-        sizes = (len(key.encode()), len(value.encode())) if strictly else (len(key), len(value))
+        sizes = (len(key.encode()), len(value.encode())) if in_bytes else (len(key), len(value))
         if not key or sizes[0] > KEY_SIZE or sizes[1] > VALUE_SIZE:
-            unit = "bytes" if strictly else "characters"
+            unit = "bytes" if in_bytes else "characters"
             problem = f"A tag's key has 1 to {KEY_SIZE} {unit}, and its value up to {VALUE_SIZE}."
-        elif strictly and not all(map(_is_allowed, key + value)):
+        elif few_characters and not all(map(_is_allowed, key + value)):
             problem = f"A tag may hold only letters, numbers, spaces and {_PUNCTUATION}"
         else:
             continue

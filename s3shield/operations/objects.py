@@ -63,7 +63,8 @@ def for_new_object(shield: Shield, request: S3Request, call: Call, protection: P
         )
     asked = tags.from_header(call.headers.get("x-amz-tagging", ""))
     if protection.envelope:
-        tags.require_writable(shield.reserved.without(asked), shield.traits.checks_tags_late)
+        own, traits = shield.reserved.without(asked), shield.traits
+        tags.require_writable(own, traits.tags_in_bytes, traits.tags_of_few_characters)
     call = call.without("x-amz-tagging")
     if joined := shield.reserved.join(asked, protection.envelope):
         call = call.plus({"x-amz-tagging": tags.to_header(joined)})

@@ -31,7 +31,7 @@ async def cors_headers(shield: Shield, request: S3Request, response: Response) -
     asked = {"origin": request.headers["origin"], "access-control-request-method": request.method}
     unsigned = evolve(call, store=evolve(call.store, credential=None, fallback=None))
     try:
-        answer = await unsigned.plus(asked).ask("OPTIONS")
+        answer = await unsigned.plus(asked).fetch("OPTIONS")
     except (S3Error, TransportError):
         return {}
     return {k: v for k, v in answer.headers.items() if k.startswith(("access-control-", "vary"))}

@@ -41,8 +41,9 @@ class Traits:
     copies_parts: bool = False
     # It takes a key that ends in a slash for a folder, and neither encrypts nor returns its data.
     has_folders: bool = False
-    # It takes tags with a new object that it refuses when they are written again.
-    checks_tags_late: bool = False
+    # What PutObjectTagging insists on, which the request that makes an object may not.
+    tags_in_bytes: bool = False
+    tags_of_few_characters: bool = False
     # Why SSE-C must not be used, if it must not.
     sse_c_obstacle: str | None = None
 
@@ -68,7 +69,8 @@ class Traits:
         try:
             self.checksums = await _try_checksums(first)
             self.has_folders = not await _works(partial(_keeps_data, folder))
-            self.checks_tags_late = await _works(partial(_checks_tags_late, first))
+            self.tags_in_bytes = await _works(partial(_refuses_tag, first, "é" * 200))
+            self.tags_of_few_characters = await _works(partial(_refuses_tag, first, "a,b"))
             if self.sse_c_obstacle is None:
                 await self._try_sse_c(first, second)
         finally:
@@ -129,11 +131,9 @@ async def _keeps_data(call: Call) -> bool:
     return (await call.ask("GET")).data == _SAMPLE
 
 
-async def _checks_tags_late(call: Call) -> bool:
-    odd = {"probe": "a,b"}
-    await call.plus({"x-amz-tagging": tags.to_header(odd)}).ask("PUT", _SAMPLE)
+async def _refuses_tag(call: Call, value: str) -> bool:
     try:
-        await call.aside({"tagging": ""}).ask("PUT", tags.to_document(odd))
+        await call.aside({"tagging": ""}).ask("PUT", tags.to_document({"probe": value}))
     except StoreError as error:
         return error.code == "InvalidTag"
     return False

@@ -112,6 +112,14 @@ class Authentication(ProxyCase):
         s3.copy_object(**self.at("acme/y"), CopySource=self.at("acme/x"))
         self.assertEqual(len(relay.seen("CopyObject")), int(self.store.name != "ceph"))
 
+    def test_a_browsers_request_costs_a_throttling_store_one_more_at_most(self):
+        self.put("acme/x")
+        self.relay.clear()
+        self.relay.on(None, fail(503, "SlowDown"), times=None, bucket=self.bucket)
+        path, origin = f"/{self.bucket}/acme/x", {"Origin": "https://app.example"}
+        self.assertEqual(send(self.proxy, "GET", path, headers=origin).status, 503)
+        self.assertEqual(len(self.relay.seen(method="OPTIONS")), 1)
+
     def test_virtual_hosts_on_both_sides(self):
         self.relay.clear()
         upstream = {"endpoint": f"https://s3.localhost:{self.relay.port}", "addressing": "virtual"}

@@ -46,7 +46,7 @@ class Tagging:
 
     def test_tags_that_could_not_be_written_again_are_refused_before_anything_is_stored(self):
         self.put("acme/x", b"old")
-        for tagging in ("a=%01", f"a={'x' * 257}", f"{'x' * 129}=b", "=b"):
+        for tagging in ("a=%01", f"a={'x' * 257}", f"a={quote('é' * 200)}", f"{'x' * 129}=b", "=b"):
             self.assertRefused((400, "InvalidTag"), self.put, "acme/x", Tagging=tagging)
             self.assertRefused((400, "InvalidTag"), self.begin, "acme/x", Tagging=tagging)
         self.assertRefused((400, "InvalidTag"), self.put, "plain/x", Tagging="a=%01")
@@ -60,8 +60,7 @@ class Tagging:
             self.put_parts("acme/x", [b"data"], Tagging="a=x%2Cy")
             self.assertEqual(self.tags("acme/x"), {"a": "x,y"})
         else:
-            # SeaweedFS counts bytes where AWS counts characters.
-            for tagging in ("a=x%2Cy", "a%21=b", f"a={quote('é' * (257 if self.aws else 200))}"):
+            for tagging in ("a=x%2Cy", "a%21=b"):
                 self.assertRefused((400, "InvalidTag"), self.begin, "acme/x", Tagging=tagging)
 
     def test_a_long_tenant_id_takes_more_tags(self):
