@@ -56,7 +56,7 @@ class Tagging:
         usual = {"é ü/1": "+-=._:/@", "long": "x" * 256}
         self.put_parts("acme/x", [b"data"], Tagging=urlencode(usual, quote_via=quote))
         self.assertEqual(self.tags("acme/x"), usual)
-        if self.store.name == "ceph":
+        if self.store.name == "ceph" and not self.aws:
             self.put_parts("acme/x", [b"data"], Tagging="a=x%2Cy")
             self.assertEqual(self.tags("acme/x"), {"a": "x,y"})
         else:
