@@ -12,7 +12,7 @@ MAX_ELEMENTS = 200_000
 MAX_TAG_BYTES = 64 << 10
 
 _ESCAPES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;", "\r": "&#13;"})
-_NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
+NOT_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]")
 
 
 class MalformedXML(ValueError):
@@ -94,4 +94,4 @@ def serialize(root: Element, namespace: bool = True) -> bytes:
         pieces.append(f"</{node.tag}>")
 
     write(root, f' xmlns="{NAMESPACE}"' if namespace else "")
-    return DECLARATION + _NOT_XML.sub("\ufffd", "".join(pieces)).encode()
+    return DECLARATION + NOT_XML.sub("\ufffd", "".join(pieces)).encode()

@@ -1,6 +1,5 @@
 """Object tags: the user's own, and the reserved ones that hold the key envelope. No I/O."""
 
-import re
 import unicodedata
 from functools import lru_cache
 from urllib.parse import parse_qsl, quote, urlencode
@@ -20,7 +19,6 @@ MAX_RESERVED_TAGS = 4
 KEY_SIZE = 128
 VALUE_SIZE = 256
 
-_NOT_IN_XML = re.compile("[\x00-\x08\x0b\x0c\x0e-\x1f\x7f\ufffe\uffff]")
 _PUNCTUATION = "+-=._:/@"
 
 
@@ -31,7 +29,8 @@ def from_header(value: str) -> Tags:
     except ValueError:
         raise invalid_argument("x-amz-tagging must be URL-encoded UTF-8.") from None
     # A store that takes one can never give the tags back.
-    if any(_NOT_IN_XML.search(key + value) for key, value in pairs):
+    decoded = "".join(key + value for key, value in pairs)
+    if s3xml.NOT_XML.search(decoded) or "\x7f" in decoded:
         raise S3Error(400, "InvalidTag", "A tag cannot hold a control character.")
     return _unique(pairs)
 

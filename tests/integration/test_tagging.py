@@ -46,7 +46,14 @@ class Tagging:
 
     def test_tags_that_could_not_be_written_again_are_refused_before_anything_is_stored(self):
         self.put("acme/x", b"old")
-        for tagging in ("a=%01", f"a={'x' * 257}", f"a={quote('é' * 200)}", f"{'x' * 129}=b", "=b"):
+        for tagging in (
+            "a=%01",
+            "a=%7F",
+            f"a={'x' * 257}",
+            f"a={quote('é' * 200)}",
+            f"{'x' * 129}=b",
+            "=b",
+        ):
             self.assertRefused((400, "InvalidTag"), self.put, "acme/x", Tagging=tagging)
             self.assertRefused((400, "InvalidTag"), self.begin, "acme/x", Tagging=tagging)
         self.assertRefused((400, "InvalidTag"), self.put, "plain/x", Tagging="a=%01")
